@@ -1,0 +1,1 @@
+"""Oil sensors on CANopen, J1939 and RS232, behind one interface."""

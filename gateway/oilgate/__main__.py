@@ -1,0 +1,3 @@
+from oilgate.cli import main
+
+main()

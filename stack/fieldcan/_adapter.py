@@ -1,0 +1,38 @@
+"""Opening a python-can bus, and what its errors mean."""
+
+import errno
+from typing import TYPE_CHECKING, Any
+
+from fieldcan._errors import LinkError
+
+if TYPE_CHECKING:
+    import can
+
+
+def open_adapter(
+    interface: str, channel: str, bitrate: int | None, listen_only: bool, options: dict[str, Any]
+) -> "can.BusABC":
+    import can
+
+    from fieldcan._slcan import SlcanSocketBus
+
+    if interface not in can.VALID_INTERFACES:
+        raise LinkError(f"unknown CAN interface {interface!r}; choose from {', '.join(sorted(can.VALID_INTERFACES))}")
+    if interface == "slcan" and channel.startswith("socket://"):
+        return SlcanSocketBus(channel, bitrate, listen_only)
+    if bitrate is not None:
+        options = {**options, "bitrate": bitrate}
+    # Several drivers number their channels and refuse the same digits as text.
+    numbered = channel.isdecimal() and interface != "virtual"
+    return can.Bus(int(channel) if numbered else channel, interface, ignore_config=True, **options)
+
+
+def is_buffer_full(error: Exception) -> bool:
+    """Whether a failed send is worth repeating on the same adapter. Each driver has its own way to say so."""
+    import can
+
+    code = getattr(error, "error_code", None) or getattr(error, "errno", None)
+    if isinstance(error, can.CanTimeoutError) or code in (errno.ENOBUFS, errno.EAGAIN):
+        return True
+    text = str(error).lower()
+    return any(word in text for word in ("full", "overflow", "no buffer space"))

@@ -1,0 +1,89 @@
+"""Reading text files as people save them, and writing files that are whole or absent."""
+
+import codecs
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+from fieldcan._errors import FileFormatError
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a file's first bytes give away: a byte-order mark, or the NULs of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[:400:2], head[1:400:2]
+    if odd.count(0) > 0.8 * len(odd) and not even.count(0):
+        return "utf-16-le"
+    if even.count(0) > 0.8 * len(even) and odd and not odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def decode_text(content: bytes) -> str:
+    """Text with LF line ends. What is neither marked nor UTF-8 is taken as Windows-1252."""
+    if encoding := marked_encoding(content):
+        text = content.decode(encoding, errors="replace")
+    else:
+        try:
+            text = content.decode("utf-8")
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", errors="replace")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # DOS editors end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").replace("\x1a", "")
+
+
+def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(max_bytes + 1)
+    except OSError as error:
+        raise FileFormatError(f"{path}: cannot read it: {error.strerror}") from error
+    if len(content) > max_bytes:
+        raise FileFormatError(f"{path}: larger than the limit of {max_bytes:,} bytes; is it the right file?")
+    return content
+
+
+def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+    return decode_text(read_bytes(path, max_bytes))
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only if the block ends without an error."""
+    target = Path(path)
+    if target.is_dir():
+        raise FileFormatError(f"{path}: is a folder; give a file name")
+    if target.exists() and not target.is_file():
+        yield target  # a device or a pipe must not be replaced
+        return
+    target = target.resolve()
+    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    try:
+        scratch.touch(exist_ok=False)
+    except OSError as error:
+        raise FileFormatError(f"{path}: cannot write it: {error.strerror}") from error
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def spreadsheet_text(text: str) -> str:
+    """A CSV cell that a spreadsheet shows as text and never runs as a formula."""
+    return f"'{text}" if text.lstrip(" ")[:1] in ("=", "+", "-", "@", "\t", "\r") else text

@@ -1,0 +1,1 @@
+"""CANopen: dictionaries, the master and the device side."""

@@ -1,0 +1,71 @@
+"""What tests of every area share."""
+
+import asyncio
+import contextlib
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+OILGATE = [sys.executable, "-m", "oilgate"]
+
+
+def corpus(folder):
+    """Other people's files, which are no part of the project. The test is skipped without them."""
+    path = Path(os.environ.get("OILGATE_CORPUS", ROOT.parent / "shared" / "corpus")) / folder
+    if not path.exists():
+        pytest.skip("no corpus of third-party files; set OILGATE_CORPUS")
+    return path
+
+
+def program(name):
+    """The path of a system program. Without it the test is skipped, except in CI."""
+    path = shutil.which(name, path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return path
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def run_oilgate(*arguments, stdin="", timeout_s=60):
+    command = [*OILGATE, *map(str, arguments)]
+    return subprocess.run(command, input=stdin, capture_output=True, text=True, timeout=timeout_s)
+
+
+@contextlib.contextmanager
+def running_oilgate(*arguments, **options):
+    """A long-running command. Its log goes to the test's own stderr unless `stderr` says otherwise."""
+    process = subprocess.Popen([*OILGATE, *map(str, arguments)], stdout=subprocess.PIPE, text=True, **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.communicate(timeout=15)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            raise
+
+
+async def until(condition, timeout_s=20):
+    """Wait for an outcome. The timeout only ends a test that would hang."""
+    deadline_s = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, "the awaited outcome did not come"
+        await asyncio.sleep(0.005)
+    return result
+
+
+def wait_until(condition, timeout_s=20):
+    return asyncio.run(until(condition, timeout_s))
