@@ -11,6 +11,7 @@ then reopens it until it works again.
 
 import asyncio
 import contextlib
+import functools
 import logging
 import threading
 import time
@@ -146,7 +147,7 @@ class Link:
 
         self.name = f"{interface} {channel}"
         self._message_type = can.Message
-        self._open_adapter = lambda: open_adapter(interface, channel, bitrate, listen_only, options)
+        self._open_adapter = functools.partial(open_adapter, interface, channel, bitrate, listen_only, options)
         self._listen_only = listen_only
         self._reports_bus_off = interface == "socketcan"
         try:
