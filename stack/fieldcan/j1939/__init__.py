@@ -1,0 +1,1 @@
+"""SAE J1939: identifiers, address claiming, transport, diagnostics and signals."""
