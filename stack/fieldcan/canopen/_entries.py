@@ -1,0 +1,135 @@
+"""Naming a dictionary entry: by index, by name, or by a typed constant from a generated module."""
+
+import difflib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from fieldcan.canopen._types import DOMAIN, TYPES, DataType, parse_integer, printable, type_named
+
+if TYPE_CHECKING:
+    from canopen.objectdictionary import ObjectDictionary, ODVariable
+
+_T = TypeVar("_T")
+_FIRST_OBJECT_INDEX = 0x1000  # data types and dummies lie below
+_ADDRESS = re.compile(r"(?:0x)?([0-9a-f]{4})h?(?:[:.](\w+)|sub([0-9a-f]{1,2}))?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Entry(Generic[_T]):
+    """Address and type of a dictionary entry whose values are of type `_T`."""
+
+    index: int
+    subindex: int
+    data_type: str
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        type_named(self.data_type)
+        _check_address(self.index, self.subindex)
+
+
+class Readable(Entry[_T]):
+    """An entry that `read` takes. With nothing more, it is read-only."""
+
+
+class Writable(Entry[_T]):
+    """An entry that `write` takes. With nothing more, it is write-only."""
+
+
+class ReadWrite(Readable[_T], Writable[_T]):
+    """An entry that both take."""
+
+
+Key = int | tuple[int, int] | str
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a key stands for. `data_type` is None if nothing says what it is."""
+
+    index: int
+    subindex: int
+    data_type: DataType | None = None
+    name: str = ""
+
+    def __str__(self) -> str:
+        return address_text(self.index, self.subindex) + (f" ({printable(self.name)})" if self.name else "")
+
+
+def address_text(index: int, subindex: int) -> str:
+    return f"0x{index:04X}:{subindex}"
+
+
+def _check_address(index: int, subindex: int) -> None:
+    if not (0 <= index <= 0xFFFF and 0 <= subindex <= 0xFF):
+        raise ValueError(f"{address_text(index, subindex)} is no address: the index has 16 bits, the sub-index 8")
+
+
+def variables_of(dictionary: "ObjectDictionary", index: int) -> dict[int, "ODVariable"]:
+    """An object's entries by sub-index: only those described, where canopen would make up more for an array."""
+    found = dictionary.indices.get(index)
+    return {} if found is None else getattr(found, "subindices", {0: found})
+
+
+def variables(dictionary: "ObjectDictionary") -> Iterator["ODVariable"]:
+    for index in dictionary:
+        if index >= _FIRST_OBJECT_INDEX:
+            yield from (variable for _, variable in sorted(variables_of(dictionary, index).items()))
+
+
+def type_of(variable: "ODVariable") -> DataType:
+    return TYPES.get(variable.data_type or 0, DOMAIN)
+
+
+def configured(variable: "ODVariable | None") -> int | None:
+    """The whole number that a DCF sets, or else the default."""
+    if variable is None:
+        return None
+    value = variable.default if variable.value is None else variable.value
+    return value if isinstance(value, int) else None
+
+
+def resolve(key: "Key | Entry[_T]", dictionary: "ObjectDictionary | None") -> Target:
+    """Raises ValueError for a name that the dictionary lacks or has twice."""
+    if isinstance(key, Entry):
+        return Target(key.index, key.subindex, type_named(key.data_type), key.name)
+    if isinstance(key, str):
+        key = _parse_address(key) or _address_of_name(key, dictionary)
+    index, subindex = (key, 0) if isinstance(key, int) else key
+    _check_address(index, subindex)
+    variable = variables_of(dictionary, index).get(subindex) if dictionary else None
+    return Target(index, subindex, type_of(variable), variable.qualname) if variable else Target(index, subindex)
+
+
+def _parse_address(text: str) -> tuple[int, int] | None:
+    match = _ADDRESS.fullmatch(text.strip())
+    if match is None or text[0].isalpha():  # "Feed" is a name
+        return None
+    return int(match[1], 16), parse_integer(match[2]) if match[2] else int(match[3] or "0", 16)
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_-]+", "", name.casefold())
+
+
+def _address_of_name(name: str, dictionary: "ObjectDictionary | None") -> tuple[int, int]:
+    if not dictionary:
+        raise ValueError(f"{name!r} is no address such as 0x1018:1, and names need the device's EDS")
+    entries = list(variables(dictionary))
+    folded = _folded(name)
+    found = (
+        [entry for entry in entries if entry.qualname == name]
+        or [entry for entry in entries if _folded(entry.qualname) == folded]
+        or [entry for entry in entries if _folded(entry.name) == folded]
+    )
+    if len(found) == 1:
+        return found[0].index, found[0].subindex
+    if found:
+        addresses = ", ".join(address_text(entry.index, entry.subindex) for entry in found[:6])
+        raise ValueError(f"{len(found)} entries are called {name!r} ({addresses}); give the address")
+    members = [entry.qualname for entry in entries if _folded(entry.qualname).startswith(folded + ".")]
+    close = members[:3] or difflib.get_close_matches(name, [entry.qualname for entry in entries], 3)
+    hint = f"did you mean {' or '.join(map(repr, close))}?" if close else "give a name from its EDS, or the address"
+    raise ValueError(f"no entry is called {name!r}; {hint}")
