@@ -1,0 +1,138 @@
+"""Frames in columns, so that numpy can work on many at once."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fieldcan._frame import Frame
+from fieldcan.canopen._types import printable
+
+Array = NDArray[Any]
+
+EXTENDED = 1
+REMOTE = 2
+ERROR = 4
+FD = 8
+MAX_CHANNELS = 256
+MAX_STANDARD_ID = 0x7FF
+MAX_EXTENDED_ID = 0x1FFF_FFFF
+
+
+class Row(NamedTuple):
+    time_s: float
+    channel: int
+    can_id: int
+    flags: int
+    data: bytes
+
+
+@dataclass(slots=True)
+class FrameBlock:
+    """`time_s` is NaN where the log has none. `data` is 8 bytes wide, or 64 if a frame needs it, padded with zeros."""
+
+    time_s: Array
+    channel: Array
+    can_id: Array
+    flags: Array
+    length: Array
+    data: Array
+
+    @classmethod
+    def zeros(cls, count: int) -> "FrameBlock":
+        channel, flags, length = np.zeros((3, count), np.uint8)
+        return cls(np.zeros(count), channel, np.zeros(count, np.uint32), flags, length, np.zeros((count, 8), np.uint8))
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "FrameBlock":
+        block = cls.zeros(len(rows))
+        block.put(np.arange(len(rows)), rows)
+        return block
+
+    @classmethod
+    def joined(cls, blocks: Sequence["FrameBlock"]) -> "FrameBlock":
+        if len(blocks) == 1:
+            return blocks[0]
+        width = max(block.data.shape[1] for block in blocks)
+        for block in blocks:
+            block.widen(width)
+        return cls(*(np.concatenate(parts) for parts in zip(*(block._columns() for block in blocks), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def _columns(self) -> tuple[Array, ...]:
+        return self.time_s, self.channel, self.can_id, self.flags, self.length, self.data
+
+    def take(self, positions: Array) -> "FrameBlock":
+        return FrameBlock(*(column.take(positions, axis=0) for column in self._columns()))
+
+    def widen(self, width: int) -> None:
+        if width > self.data.shape[1]:
+            self.data = np.pad(self.data, ((0, 0), (0, 64 - self.data.shape[1])))
+
+    def put(self, positions: Array, rows: Sequence[Row]) -> None:
+        if not rows:
+            return
+        times, channels, ids, flags, payloads = zip(*rows, strict=True)
+        lengths = [len(payload) for payload in payloads]
+        self.widen(max(lengths))
+        self.time_s[positions], self.channel[positions], self.can_id[positions] = times, channels, ids
+        self.flags[positions], self.length[positions] = flags, lengths
+        self.data[positions] = matrix_of(payloads, self.data.shape[1])
+
+    def rows(self) -> Iterator[Row]:
+        columns = (self.time_s, self.channel, self.can_id, self.flags)
+        return map(Row, *(column.tolist() for column in columns), payloads_of(self.data, self.length))
+
+
+def matrix_of(payloads: Sequence[bytes], width: int) -> Array:
+    padded = b"".join(payload.ljust(width, b"\0") for payload in payloads)
+    return np.frombuffer(padded, np.uint8).reshape(len(payloads), width)
+
+
+def payloads_of(data: Array, lengths: Array) -> list[bytes]:
+    flat, width = data.tobytes(), data.shape[1]
+    return [flat[at : at + length] for at, length in zip(range(0, len(flat), width), lengths.tolist(), strict=True)]
+
+
+def flags_of(extended: bool, remote: bool, error: bool, fd: bool) -> int:
+    return ERROR if error else extended * EXTENDED | remote * REMOTE | fd * FD
+
+
+def row_of(frame: Frame, channel: int) -> Row:
+    flags = flags_of(frame.extended, frame.remote, frame.error, frame.fd)
+    return Row(frame.timestamp_s, channel, frame.can_id & MAX_EXTENDED_ID, flags, b"" if frame.remote else frame.data)
+
+
+def frame_of(row: Row) -> Frame:
+    flags = row.flags
+    kinds = bool(flags & EXTENDED), bool(flags & REMOTE), bool(flags & ERROR), bool(flags & FD)
+    return Frame(row.can_id, row.data, *kinds, row.time_s)
+
+
+def checked(row: Row) -> Row:
+    """The row, if it can be a CAN frame."""
+    if row.can_id > (MAX_EXTENDED_ID if row.flags & (EXTENDED | ERROR) else MAX_STANDARD_ID):
+        raise ValueError("the identifier is too large")
+    if len(row.data) > (64 if row.flags & (FD | ERROR) else 8):
+        raise ValueError("too many data bytes")
+    return row
+
+
+class Channels:
+    """Numbers the channels of a log."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._numbers: dict[bytes, int] = {}
+
+    def number(self, name: bytes) -> int:
+        if (number := self._numbers.get(name)) is None:
+            if len(self.names) >= MAX_CHANNELS:
+                raise ValueError(f"more than {MAX_CHANNELS} channels")
+            number = self._numbers[name] = len(self.names)
+            self.names.append(printable(name.decode(errors="replace")))
+        return number
