@@ -171,7 +171,9 @@ class _Builder:
                 self._dictionary.add_object(dummy)
 
     def _report_unused_sections(self) -> None:
-        modules = [section for key, section in self._sections.items() if re.match(r"m\d+(fixed|subext)[0-9a-f]{4}", key)]
+        modules = [
+            section for key, section in self._sections.items() if re.match(r"m\d+(fixed|subext)[0-9a-f]{4}", key)
+        ]
         if modules:
             self._warn(modules[0], f"and {len(modules) - 1} more sections describe plug-in modules; they are left out")
         for key, section in self._sections.items():

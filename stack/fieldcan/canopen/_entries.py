@@ -42,7 +42,8 @@ class ReadWrite(Readable[_T], Writable[_T]):
     """An entry that both take."""
 
 
-Key = int | tuple[int, int] | str
+Selector = int | tuple[int, int] | str
+"""An index, index and sub-index, or as text an address ("0x1018:1") or a name from the dictionary."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def configured(variable: "ODVariable | None") -> int | None:
     return value if isinstance(value, int) else None
 
 
-def resolve(key: "Key | Entry[_T]", dictionary: "ObjectDictionary | None") -> Target:
+def resolve(key: "Selector | Entry[_T]", dictionary: "ObjectDictionary | None") -> Target:
     """Raises ValueError for a name that the dictionary lacks or has twice."""
     if isinstance(key, Entry):
         return Target(key.index, key.subindex, type_named(key.data_type), key.name)

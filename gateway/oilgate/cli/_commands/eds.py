@@ -1,0 +1,154 @@
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from oilgate.cli._commissioning import Json, json_value, load_eds, node_id_from, print_table, value_text
+from oilgate.cli._options import COMMISSIONING
+
+if TYPE_CHECKING:
+    from canopen.objectdictionary import ODVariable
+
+    from fieldcan.canopen._eds import Eds
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="An EDS or DCF file, or a sensor model such as opcom.")]
+NodeId = Annotated[
+    int | None, typer.Option("--node", "-n", parser=node_id_from, metavar="N", help="The node ID that $NODEID means.")
+]
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write to this file, not to standard output.")]
+
+
+def _read_and_warn(file: str, node_id: int | None) -> "Eds":
+    eds = load_eds(file, node_id)
+    for line, message in eds.warnings:
+        typer.echo(f"{file}:{line}: warning: {message}", err=True)
+    return eds
+
+
+def _emit(content: bytes, output: Path | None, file: str) -> None:
+    from fieldcan._files import replacing
+
+    if output is None:
+        sys.stdout.buffer.write(content)
+        return
+    if output.exists() and Path(file).exists() and output.samefile(file):
+        raise typer.BadParameter(f"{output} is the file being read; give -o another name")
+    with replacing(output) as scratch:
+        scratch.write_bytes(content)
+
+
+def _entry_json(variable: "ODVariable") -> dict[str, object]:
+    from fieldcan.canopen._entries import type_of
+
+    return {
+        "index": variable.index,
+        "subindex": variable.subindex,
+        "name": variable.name,
+        "object": None if variable.qualname == variable.name else variable.qualname[: -len(variable.name) - 1],
+        "type": type_of(variable).name,
+        "access": variable.access_type,
+        "default": json_value(variable.default),
+        "default_formula": getattr(variable, "default_raw", None),
+        "value": json_value(variable.value),
+        "min": variable.min,
+        "max": variable.max,
+        "mappable": variable.pdo_mappable,
+        "factor": variable.factor,
+        "unit": variable.unit or None,
+    }
+
+
+def _entry_row(variable: "ODVariable") -> list[str]:
+    from fieldcan.canopen._entries import address_text, type_of
+
+    data_type = type_of(variable)
+    # Identities, COB-IDs and mappings are bit fields.
+    as_hex = data_type.name == "UNSIGNED32" and variable.index < 0x2000
+    default, value = (
+        value_text(getattr(variable, name), data_type, as_hex=as_hex) or getattr(variable, f"{name}_raw", "")
+        for name in ("default", "value")
+    )
+    low, high = (value_text(limit, data_type, as_hex=as_hex) for limit in (variable.min, variable.max))
+    return [
+        address_text(variable.index, variable.subindex),
+        variable.qualname,
+        data_type.name,
+        variable.access_type,
+        "yes" if variable.pdo_mappable else "",
+        default,
+        value,
+        f"{low}..{high}" if low or high else "",
+    ]
+
+
+def show(file: File, node: NodeId = None, as_json: Json = False) -> None:
+    """List every entry with its type, access and default."""
+    from fieldcan.canopen._entries import variables
+
+    eds = load_eds(file, node) if as_json else _read_and_warn(file, node)
+    info = eds.dictionary.device_information
+    device = {
+        "vendor": info.vendor_name,
+        "vendor_id": info.vendor_number,
+        "product": info.product_name,
+        "product_code": info.product_number,
+        "revision": info.revision_number,
+        "node": eds.dictionary.node_id,
+    }
+    if as_json:
+        entries = [_entry_json(variable) for variable in variables(eds.dictionary)]
+        print(json.dumps({"device": device, "entries": entries, "warnings": list(map(str, eds.warnings))}, indent=1))
+        return
+    if title := " ".join(filter(None, (info.vendor_name, info.product_name))):
+        print(value_text(title), end="\n\n")
+    heading = ["Entry", "Name", "Type", "Access", "PDO", "Default", "DCF value", "Limits"]
+    rows = [_entry_row(variable) for variable in variables(eds.dictionary)]
+    used = [column for column in range(len(heading)) if column == 0 or any(row[column] for row in rows)]
+    print_table([heading[column] for column in used], ([row[column] for column in used] for row in rows))
+
+
+def check(
+    file: File,
+    node: NodeId = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit 1 on warnings too.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Find broken mappings, defaults out of range and wrong counts. Exits 1 on errors."""
+    from fieldcan.canopen._eds_check import check_eds
+
+    eds = load_eds(file, node)
+    findings = check_eds(eds if eds.dictionary.node_id else load_eds(file, 1))
+    errors = sum(finding.severity == "error" for finding in findings)
+    if as_json:
+        print(json.dumps({"findings": [finding._asdict() for finding in findings]}, indent=1))
+    else:
+        for line, severity, message in findings:
+            print(f"{file}:{line}: {severity}: {message}")
+        warnings = len(findings) - errors
+        counts = f"{errors} error{'s' * (errors != 1)}, {warnings} warning{'s' * (warnings != 1)}"
+        print(f"{file}: {counts if findings else 'clean'}")
+    raise typer.Exit(1 if errors or (strict and findings) else 0)
+
+
+def generate(file: File, node: NodeId = None, output: Output = None) -> None:
+    """Write a Python module with a typed constant for each entry."""
+    from fieldcan.canopen._eds_generate import generate_module
+
+    _emit(generate_module(_read_and_warn(file, node).dictionary, Path(file).name).encode("ascii"), output, file)
+
+
+def to_dbc(file: File, node: NodeId = None, output: Output = None) -> None:
+    """Write a node's PDOs as a DBC file."""
+    from fieldcan.canopen._eds_dbc import DBC_ENCODING, pdos_as_dbc
+
+    text = pdos_as_dbc(_read_and_warn(file, node).dictionary, lambda note: typer.echo(f"{file}: {note}", err=True))
+    _emit(text.encode(DBC_ENCODING), output, file)
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(help="Show, check and convert any vendor's EDS or DCF file.", no_args_is_help=True)
+    for command in (show, check, generate, to_dbc):
+        group.command()(command)
+    app.add_typer(group, name="eds", rich_help_panel=COMMISSIONING)
