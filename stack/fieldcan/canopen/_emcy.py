@@ -1,0 +1,30 @@
+"""Emergency messages: a 16-bit error code, the error register, and five bytes of the manufacturer's."""
+
+import struct
+from dataclasses import dataclass
+
+_LAYOUT = struct.Struct("<HB5s")
+
+
+@dataclass(frozen=True)
+class Emergency:
+    """Code 0 says that an error has ended."""
+
+    code: int
+    register: int
+    data: bytes = bytes(5)
+
+    @property
+    def meaning(self) -> str:
+        from canopen.emcy import EmcyError
+
+        return EmcyError(self.code, self.register, self.data, 0).get_desc() or "Not a standard error code"
+
+
+def decode_emergency(data: bytes) -> Emergency | None:
+    """Some devices leave out the manufacturer's bytes."""
+    return Emergency(*_LAYOUT.unpack(data[:8].ljust(8, b"\0"))) if len(data) >= 3 else None
+
+
+def encode_emergency(emergency: Emergency) -> bytes:
+    return _LAYOUT.pack(emergency.code, emergency.register, emergency.data)

@@ -1,0 +1,67 @@
+"""SDO abort codes of CiA 301, and the errors that carry them."""
+
+from enum import IntEnum
+
+from fieldcan._errors import FieldcanError
+
+
+class Abort(IntEnum):
+    TOGGLE = 0x05030000
+    TIMED_OUT = 0x05040000
+    UNKNOWN_COMMAND = 0x05040001
+    UNSUPPORTED_ACCESS = 0x06010000
+    WRITE_ONLY = 0x06010001
+    READ_ONLY = 0x06010002
+    NO_OBJECT = 0x06020000
+    NOT_MAPPABLE = 0x06040041
+    PDO_TOO_LONG = 0x06040042
+    HARDWARE = 0x06060000
+    WRONG_LENGTH = 0x06070010
+    TOO_LONG = 0x06070012
+    TOO_SHORT = 0x06070013
+    NO_SUBINDEX = 0x06090011
+    INVALID_VALUE = 0x06090030
+    TOO_HIGH = 0x06090031
+    TOO_LOW = 0x06090032
+    BUSY = 0x060A0023
+    GENERAL = 0x08000000
+    NOT_STORED = 0x08000020
+    LOCAL_CONTROL = 0x08000021
+    DEVICE_STATE = 0x08000022
+    NO_DATA = 0x08000024
+
+
+def abort_meaning(code: int) -> str:
+    from canopen import SdoAbortedError
+
+    return SdoAbortedError.CODES.get(code, "Not a standard abort code")
+
+
+class SdoError(FieldcanError):
+    """A transfer failed. After a failed write, the node may or may not hold the new value."""
+
+    def __init__(self, node_id: int, index: int, subindex: int, cause: str) -> None:
+        super().__init__(f"node {node_id}, object 0x{index:04X}:{subindex}: {cause}")
+        self.node_id = node_id
+        self.index = index
+        self.subindex = subindex
+
+
+class SdoTimeout(SdoError):
+    """The node did not answer."""
+
+
+class SdoAborted(SdoError):
+    """The node refused, with the abort `code`."""
+
+    def __init__(self, node_id: int, index: int, subindex: int, code: int) -> None:
+        super().__init__(node_id, index, subindex, f"abort 0x{code:08X} ({abort_meaning(code)})")
+        self.code = code
+
+
+class Refusal(Exception):
+    """Raised on the device side, to answer a request with an abort."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(f"abort 0x{code:08X}")
+        self.code = code
