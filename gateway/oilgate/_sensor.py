@@ -1,0 +1,329 @@
+"""The one interface between sources and faces.
+
+A source subclasses `Sensor`: it implements the methods marked as hooks, and reports through `_become_alive`,
+`_publish`, `_become_lost` and `_emit`. The public methods check state, names and ranges first, so a hook gets only
+what the model allows. Everything runs on one event loop.
+"""
+
+import asyncio
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Literal, Self
+
+from oilgate._errors import InvalidValue, NotSupported, SensorOffline
+from oilgate.models._model import Model
+from oilgate.models._quantity import Action, Protocol, Setting, Value
+
+SensorState = Literal["never seen", "alive", "lost"]
+
+_log = logging.getLogger(__name__)
+_FIRST_STEP_BACK_RECORDS = 8
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Who a sensor is, wherever it is connected. What its source cannot learn is None."""
+
+    model: str
+    vendor: str
+    product: str
+    serial_number: int | None
+    firmware: str | None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Every reading of the model by name, and any others that the sensor sends."""
+
+    values: Mapping[str, Value]
+    received_at: float = field(default_factory=time.time)
+    """When the sensor last confirmed them, in seconds since 1970 by this computer's clock."""
+    _monotonic_s: float = field(default_factory=time.monotonic, repr=False, compare=False)
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self._monotonic_s
+
+
+@dataclass(frozen=True)
+class Record:
+    """One entry of the history memory."""
+
+    values: Mapping[str, Value]
+    """Empty if the bytes could not be decoded for want of a trusted layout."""
+    raw: bytes | None = None
+    """The sensor's own bytes. None from a sensor that gives its records as text."""
+
+
+@dataclass(frozen=True)
+class HistorySize:
+    capacity: int
+    used: int
+
+
+@dataclass(frozen=True)
+class SensorEvent:
+    """`alive` comes when a sensor appears, returns or is replaced by another; `reading` follows it and each change."""
+
+    kind: Literal["alive", "lost", "rebooted", "reading"]
+    sensor: "Sensor"
+
+
+class Sensor(ABC):
+    """A sensor behind any protocol. Methods raise `SensorOffline` unless it is alive."""
+
+    _protocol: Protocol | None = None
+    """Whose ranges apply to a write. None takes what either does."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._state: SensorState = "never seen"
+        self._problem = "it has not answered yet"
+        self._model: Model | None = None
+        self._identity: Identity | None = None
+        self._reading = Reading({})
+        self._subscribers: list[Callable[[SensorEvent], None]] = []
+        self._history_version = 0
+        """A source raises this whenever records may have changed position: memory cleared, or a full ring moved on."""
+
+    @property
+    def state(self) -> SensorState:
+        return self._state
+
+    @property
+    def problem(self) -> str | None:
+        """Why it is not alive."""
+        return None if self._state == "alive" else self._problem
+
+    @property
+    def model(self) -> Model:
+        """Known from the first contact on, and kept while the sensor is lost."""
+        if self._model is None:
+            raise self._offline()
+        return self._model
+
+    @property
+    def identity(self) -> Identity:
+        if self._identity is None:
+            raise self._offline()
+        return self._identity
+
+    def subscribe(self, callback: Callable[[SensorEvent], None]) -> Callable[[], None]:
+        """Call back on the event loop at each event, until the returned function is called."""
+        self._subscribers.append(callback)
+        return lambda: self._subscribers.remove(callback) if callback in self._subscribers else None
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Begin to look for the sensor, and go on until `close`. Returns at once."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Stop for good. A source ends with `_become_closed`."""
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def wait_alive(self, timeout_s: float | None = None) -> None:
+        alive = asyncio.Event()
+        unsubscribe = self.subscribe(lambda event: alive.set() if event.kind == "alive" else None)
+        try:
+            if self._state != "alive":
+                await asyncio.wait_for(alive.wait(), timeout_s)
+        except TimeoutError:
+            raise self._offline() from None
+        finally:
+            unsubscribe()
+
+    def latest(self) -> Reading:
+        """What the source holds now, without touching the bus."""
+        self._check_alive()
+        return self._reading
+
+    async def read(self) -> Reading:
+        """Like `latest`, but first waits for a newer measurement that the source is already fetching."""
+        return self.latest()
+
+    async def get(self, name: str) -> Value:
+        """A setting, from the sensor. Raises `NotSupported` if this source cannot read it."""
+        return await self._get(await self._resolve(name))
+
+    async def get_many(self, names: Iterable[str]) -> dict[str, Value]:
+        """Several settings, with None for those that this source cannot read."""
+        self._check_alive()
+        values: dict[str, Value] = {}
+        for name in names:
+            self.model.setting(name)
+            try:
+                values[name] = await self.get(name)
+            except NotSupported:
+                values[name] = None
+        return values
+
+    async def set(self, name: str, value: Value) -> Value:
+        """Write a setting once, from a value or its text. Returns the value that the sensor confirmed."""
+        setting = await self._resolve(name)
+        return await self._set(setting, self.model.check(setting, value, self._protocol))
+
+    async def do(self, action: str) -> None:
+        """Carry out an action once. When `stop` returns, `read` gives the measurement that it ended."""
+        self._check_alive()
+        await self._do(self.model.action(action))
+        if action == "clear_history":
+            self._history_version += 1
+
+    async def history_size(self) -> HistorySize:
+        self._check_memory()
+        return await self._history_size()
+
+    async def history_columns(self) -> tuple[str, ...]:
+        """The names in a record, in the sensor's order."""
+        self._check_memory()
+        return self.model.columns
+
+    async def history(
+        self, *, start: int = 0, count: int | None = None, last: int | None = None, hours: float | None = None
+    ) -> AsyncGenerator[Record, None]:
+        """Records, oldest first: all, `count` from position `start` (0 is the oldest), the `last` so many, or those
+        of the last `hours` of operation. None is skipped or doubled; if that cannot be had, it raises."""
+        self._check_memory()
+        if sum((bool(start) or count is not None, last is not None, hours is not None)) > 1:
+            raise ValueError("give start and count, or last, or hours")
+        if not all(amount >= 0 for amount in (start, count or 0, last or 0, hours or 0)):
+            raise InvalidValue("a position, count or number of hours cannot be negative")
+        if hours is not None:
+            records = self._records_of_hours(hours)
+        else:
+            records = self._records(start, count) if last is None else self._records(-last, last)
+        async with aclosing(records):
+            if count != 0 and last != 0:
+                async for record in records:
+                    yield record
+
+    # Hooks. Each raises NotSupported for what its protocol lacks and CommandFailed when the sensor does not confirm.
+
+    @abstractmethod
+    async def _get(self, setting: Setting) -> Value: ...
+
+    @abstractmethod
+    async def _set(self, setting: Setting, value: int | float | str) -> Value: ...
+
+    @abstractmethod
+    async def _do(self, action: Action) -> None: ...
+
+    @abstractmethod
+    async def _history_size(self) -> HistorySize: ...
+
+    @abstractmethod
+    def _records(self, start: int, count: int | None) -> AsyncGenerator[Record, None]:
+        """The records at `record_positions(used, start, count)`, oldest first."""
+
+    async def _records_of_hours(self, hours: float) -> AsyncGenerator[Record, None]:
+        """Steps back from the newest record until one is too old, or is from before the hours were set to zero."""
+        values = (await self.read()).values
+        now_h = values.get("Uptime") or values.get("Time")
+        if not isinstance(now_h, int | float):
+            raise NotSupported(f"{self.name} does not tell its operating time")
+        found: list[Record] = []
+        end, step, later_h = (await self._history_size()).used, _FIRST_STEP_BACK_RECORDS, float("inf")
+        while end > 0:
+            start = max(end - step, 0)
+            batch = [record async for record in self._records(start, end - start)]
+            end, step = start, step * 4
+            if found and found[-1] in batch:  # a full ring has moved on meanwhile
+                batch = batch[: batch.index(found[-1])]
+            for record in reversed(batch):
+                time_h = record.values.get("Time")
+                if not isinstance(time_h, int | float):
+                    raise NotSupported(f"{self.name}: the records' times are unknown without a trusted layout")
+                if not now_h - hours <= time_h <= later_h:
+                    end = 0
+                    break
+                found.append(record)
+                later_h = time_h
+        for record in reversed(found):
+            yield record
+
+    # For sources and faces.
+
+    async def _resolve(self, name: str) -> Setting:
+        """The setting as it stands now: an alarm limit's classes follow the sensor's standard."""
+        self._check_alive()
+        setting = self.model.setting(name)
+        return setting.for_standard(await self.get("Std")) if setting.sae_classes else setting
+
+    def _become_alive(self, model: Model, identity: Identity, values: Mapping[str, Value]) -> None:
+        """Also for a sensor that was alive already: nothing but a `reading` is reported unless it is another one."""
+        if self._state == "alive" and (model, identity) == (self._model, self._identity):
+            self._publish(values)
+            return
+        serial = "" if identity.serial_number is None else f", serial number {identity.serial_number}"
+        if self._identity not in (None, identity):
+            _log.warning("%s is now another sensor: %s%s", self.name, model.name, serial)
+        else:
+            _log.info("%s is %s: %s%s", self.name, "back" if self._state == "lost" else "there", model.name, serial)
+        self._model, self._identity, self._state = model, identity, "alive"
+        self._history_version += 1
+        self._store(values)
+        self._emit("alive")
+        self._emit("reading")
+
+    def _publish(self, values: Mapping[str, Value]) -> None:
+        """The whole of the present readings. One that is left out has no value."""
+        if self._state == "alive":
+            before = self._reading.values
+            self._store(values)
+            if self._reading.values != before:
+                self._emit("reading")
+
+    def _become_lost(self, problem: str) -> None:
+        """Also to say why a sensor that is not alive stays so."""
+        self._problem = problem
+        if self._state == "alive":
+            self._state, self._reading = "lost", Reading({})
+            _log.warning("%s is lost: %s", self.name, problem)
+            self._emit("lost")
+
+    def _become_closed(self) -> None:
+        self._problem = "it has been closed"
+        if self._state == "alive":
+            self._state, self._reading = "lost", Reading({})
+
+    def _emit(self, kind: Literal["alive", "lost", "rebooted", "reading"]) -> None:
+        event = SensorEvent(kind, self)
+        for callback in tuple(self._subscribers):
+            try:
+                callback(event)
+            except Exception:
+                _log.exception("%s: a subscriber failed on the event %r", self.name, kind)
+
+    def _store(self, values: Mapping[str, Value]) -> None:
+        whole: dict[str, Value] = {reading.name: None for reading in self.model.readings}
+        self._reading = Reading(MappingProxyType(whole | dict(values)))
+
+    def _offline(self) -> SensorOffline:
+        return SensorOffline(f"{self.name} is {'lost' if self._state == 'lost' else 'not there'}: {self._problem}")
+
+    def _check_alive(self) -> None:
+        if self._state != "alive":
+            raise self._offline()
+
+    def _check_memory(self) -> None:
+        self._check_alive()
+        if not self.model.columns:
+            raise NotSupported(f"{self.name} has no history memory")
+
+
+def record_positions(used: int, start: int, count: int | None) -> range:
+    """A negative `start` counts back from the end. What lies outside the memory is left out."""
+    first = start if start >= 0 else used + start
+    return range(max(first, 0), used if count is None else min(max(first + count, 0), used))

@@ -1,0 +1,89 @@
+"""TOML files that users write: versioned, read as editors save them, with errors that name file, key and remedy."""
+
+import difflib
+import os
+import tomllib
+import typing
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from fieldcan import FileFormatError
+from fieldcan._files import read_text
+from oilgate._errors import ConfigError
+
+MAX_TOML_BYTES = 1 << 20
+_SHOWN_PROBLEMS = 3
+_TYPOGRAPHY = str.maketrans({"\u00a0": " "})
+
+
+class Table(BaseModel):
+    """A TOML table. An unknown key is an error, since it is most likely a misspelt one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+_Table = TypeVar("_Table", bound=Table)
+
+
+def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format: int) -> _Table:
+    """The schema has a key `format`; a file without it is of format 1."""
+    try:
+        text = read_text(path, MAX_TOML_BYTES)
+        content = tomllib.loads(text.translate(_TYPOGRAPHY))
+    except FileFormatError as error:
+        raise ConfigError(str(error)) from None
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if "\u201c" in text or "\u201d" in text:
+            hint = '; use straight quotes (")'
+        elif "\\" in text:
+            hint = "; put a path with backslashes in single quotes"
+        raise ConfigError(f"{path}: not valid TOML: {error}{hint}") from None
+    file_format = content.setdefault("format", 1)
+    if type(file_format) is not int or not 1 <= file_format <= newest_format:
+        raise ConfigError(
+            f"{path}: format: is {file_format!r}, and this oilgate reads up to format {newest_format}; "
+            "upgrade oilgate, or correct the key"
+        )
+    return validate(content, schema, f"{path}: ")
+
+
+def validate(content: dict[str, Any], schema: type[_Table], prefix: str = "") -> _Table:
+    try:
+        return schema.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing; the misspelling says more.
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise ConfigError(prefix + "; ".join(_describe(p, schema) for p in problems[:_SHOWN_PROBLEMS])) from None
+
+
+def _describe(problem: Any, schema: type[BaseModel]) -> str:
+    location = problem["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    if problem["type"] == "extra_forbidden":
+        known = _keys_at(schema, location[:-1])
+        close = difflib.get_close_matches(str(location[-1]).lower(), known, n=1)
+        return f"{key}: unknown key, " + (f"did you mean {close[0]}?" if close else f"use {', '.join(known)}")
+    if problem["type"] == "missing":
+        return f"{key}: is missing, add it"
+    if problem["type"] == "value_error":
+        cause = str(problem["ctx"]["error"])
+    elif problem["type"] == "model_type":
+        cause = "should be a table of keys"
+    else:
+        cause = f"{problem['msg'].removeprefix('Input ')}, not {str(problem['input'])[:60]!r}"
+    return f"{key}: {cause}" if key else cause
+
+
+def _keys_at(schema: type[BaseModel], location: tuple[str | int, ...]) -> list[str]:
+    for part in location:
+        if part in schema.model_fields:
+            schema = _table_in(schema.model_fields[str(part)].annotation) or schema
+    return list(schema.model_fields)
+
+
+def _table_in(annotation: object) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_table_in, typing.get_args(annotation))), None)

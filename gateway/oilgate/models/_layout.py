@@ -1,0 +1,170 @@
+"""The bytes of a history record. No vendor publishes them, so a layout is data: a TOML file of fields.
+
+A field's value is `stored * scale + bias`; for an SAE, NAS or GOST class, that is its position among the classes.
+"""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from fractions import Fraction
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import construct
+from pydantic import Field, PlainValidator, model_validator
+
+from oilgate._errors import InvalidValue
+from oilgate._toml import Table, load_toml
+from oilgate.models._model import Model
+from oilgate.models._quantity import Quantity, Value
+
+LAYOUT_FORMAT = 1
+MAX_RECORD_BYTES = 1024
+FieldType = Literal["u8", "s8", "u16", "s16", "u32", "s32", "u64", "f32", "f64"]
+STRUCT_CODES: Mapping[FieldType, str] = {
+    "u8": "B",
+    "s8": "b",
+    "u16": "H",
+    "s16": "h",
+    "u32": "L",
+    "s32": "l",
+    "u64": "Q",
+    "f32": "f",
+    "f64": "d",
+}
+_UNKNOWN_DECIMALS = 6
+
+
+def _ratio(value: object) -> Fraction:
+    try:
+        if isinstance(value, bool) or not isinstance(value, int | float | str | Fraction) or len(str(value)) > 40:
+            raise ValueError
+        if isinstance(value, str) and "e" in value.lower():
+            raise ValueError
+        ratio = Fraction(str(value))
+        float(ratio)
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise ValueError('should be a number, or a fraction in quotes such as "1/3600"') from None
+    return ratio
+
+
+Ratio = Annotated[Fraction, PlainValidator(_ratio)]
+
+
+class LayoutField(Table):
+    name: str = Field(min_length=1, max_length=40)
+    offset: int = Field(ge=0)
+    type: FieldType
+    byte_order: Literal["little", "big"] = "little"
+    scale: Ratio = Fraction(1)
+    bias: Ratio = Fraction(0)
+
+    @property
+    def size_bytes(self) -> int:
+        return int(self.type[1:]) // 8
+
+
+class Layout(Table):
+    format: int
+    size: int = Field(ge=1, le=MAX_RECORD_BYTES)
+    fields: list[LayoutField] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check_fields(self) -> Self:
+        end, names = 0, set()
+        for field in sorted(self.fields, key=lambda field: field.offset):
+            if field.offset < end:
+                raise ValueError(f"field {field.name} overlaps the one before it")
+            end = field.offset + field.size_bytes
+            if end > self.size:
+                raise ValueError(f"field {field.name} ends beyond the size of {self.size} bytes")
+            if field.name in names or not field.scale:
+                raise ValueError(f"field {field.name} stands twice, or has a scale of 0")
+            names.add(field.name)
+        return self
+
+    def to_toml(self) -> str:
+        def ratio(value: Fraction) -> str:
+            return str(value) if value.denominator == 1 else f'"{value}"'
+
+        lines = [f"format = {LAYOUT_FORMAT}", f"size = {self.size}", "fields = ["]
+        for field in self.fields:
+            keys = [f"name = {json.dumps(field.name)}", f"offset = {field.offset}", f'type = "{field.type}"']
+            keys += ['byte_order = "big"'] * (field.byte_order == "big")
+            keys += [f"scale = {ratio(field.scale)}"] * (field.scale != 1)
+            keys += [f"bias = {ratio(field.bias)}"] * (field.bias != 0)
+            lines.append(f"    {{ {', '.join(keys)} }},")
+        return "\n".join([*lines, "]", ""])
+
+
+def load_layout(path: str | os.PathLike[str]) -> Layout:
+    return load_toml(path, Layout, LAYOUT_FORMAT)
+
+
+def column_quantity(model: Model, name: str) -> Quantity:
+    """A column that the model does not know is a plain number."""
+    return model.quantities.get(name) or Quantity(name, name, decimals=_UNKNOWN_DECIMALS)
+
+
+class RecordCodec:
+    """A layout applied to a model's quantities."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self.size_bytes = layout.size
+        self.columns = tuple(field.name for field in layout.fields)
+        self._layout = layout
+        self._fields = [
+            (f"at{field.offset}", field, column_quantity(model, field.name), float(field.scale), float(field.bias))
+            for field in layout.fields
+        ]
+
+    @cached_property
+    def _struct(self) -> Any:
+        parts, end = [], 0
+        for field in sorted(self._layout.fields, key=lambda field: field.offset):
+            if field.offset > end:
+                parts.append(construct.Padding(field.offset - end))
+            order = "<" if field.byte_order == "little" else ">"
+            parts.append(f"at{field.offset}" / construct.FormatField(order, STRUCT_CODES[field.type]))
+            end = field.offset + field.size_bytes
+        return construct.Struct(*parts, construct.Padding(self.size_bytes - end))
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return self._struct.compile()
+
+    def decode(self, raw: bytes) -> dict[str, Value]:
+        if len(raw) != self.size_bytes:
+            raise InvalidValue(f"the record has {len(raw)} bytes and the layout {self.size_bytes}")
+        stored = self._compiled.parse(raw)
+        values = {}
+        for slot, field, quantity, scale, bias in self._fields:
+            number = stored[slot] if scale == 1 and not bias else stored[slot] * scale + bias
+            if field.type == "f32" and math.isfinite(number) and quantity.name != "Time":
+                number = round(number, quantity.decimals)  # digits beyond the sensor's are binary noise
+            values[field.name] = quantity.from_number(number)
+        return values
+
+    def encode(self, values: Mapping[str, Value]) -> bytes:
+        """Raises `InvalidValue` where a field cannot hold its value. Only a float can say that it has none."""
+        stored: dict[str, float] = {}
+        for slot, field, quantity, scale, bias in self._fields:
+            number = quantity.to_number(values.get(field.name))
+            is_float = field.type.startswith("f")
+            if number is None and not is_float:
+                raise InvalidValue(f"the record has no {field.name}, which its layout needs")
+            if number is not None and (scale != 1 or bias):
+                number = (number - bias) / scale
+            stored[slot] = math.nan if number is None else number if is_float else round(number)
+        try:
+            return bytes(self._struct.build(stored))
+        except (construct.ConstructError, OverflowError) as error:
+            raise InvalidValue(f"a value does not fit the record's layout: {error}") from None
+
+
+@cache
+def assumed_codec(model: Model) -> RecordCodec:
+    """The layout that ships with a model."""
+    return RecordCodec(model, load_layout(Path(__file__).with_name("layouts") / f"{model.eds}.toml"))

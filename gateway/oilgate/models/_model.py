@@ -1,0 +1,185 @@
+"""What the product knows of a kind of sensor. A model is an EDS and one `Model` table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Literal
+
+from oilgate._data import data_file
+from oilgate._errors import InvalidValue, NotSupported
+from oilgate.models._quantity import Action, Key, Protocol, Quantity, Setting, Value
+
+if TYPE_CHECKING:
+    from canopen.objectdictionary import ObjectDictionary, ODVariable
+
+Light = Literal["red", "yellow", "green"]
+
+HISTORY_CAPACITY = (0x2100, 1)
+HISTORY_USED = (0x2100, 2)
+HISTORY_POINTER = (0x2100, 3)
+HISTORY_RECORD = (0x2101, 0)
+_SIGNED_TYPES = (0x02, 0x03, 0x04)
+
+
+@dataclass(frozen=True)
+class StatusBit:
+    name: str
+    description: str
+    word: str
+    """The reading that holds it."""
+    bit: int
+    severity: Literal["alarm", "error", "warning", "info"]
+    light: Light | None = None
+    """The colour that the manual gives it, if any."""
+
+
+@dataclass(frozen=True)
+class ListingField:
+    label: str
+    name: str
+    unit: str = ""
+    decimals: int | None = None
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a model's text protocol differs from the others', beyond its tables."""
+
+    listings: Mapping[str, tuple[ListingField, ...]] = field(default_factory=dict)
+    """Commands that answer with several values in one frame."""
+    memory_size_reply: str = "{}[-]"
+    memory_size_checksummed: bool = False
+    units_in_header: bool = False
+    full_dump_as_frames: bool = False
+    """`RMem` prints each record as `RVal` would, instead of bare values."""
+    dump_ends_with_finished: bool = False
+    range_counts_from_oldest: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    name: str
+    vendor: str
+    product: str
+    """Vendor and product as `RID` spells them."""
+    readings: tuple[Quantity, ...]
+    frame: tuple[str, ...]
+    """The readings in `RVal`, in order."""
+    optional: tuple[str, ...] = ()
+    """Those of them that a frame leaves out when they have no value."""
+    measured: tuple[str, ...] = ()
+    """Readings that belong to one measurement and change together with `Time`. Empty if all change at any time."""
+    settings: tuple[Setting, ...] = ()
+    actions: tuple[Action, ...] = ()
+    status_bits: tuple[StatusBit, ...] = ()
+    columns: tuple[str, ...] = ()
+    """Of a history record. Empty for a model without a memory."""
+    dialect: Dialect = field(default_factory=Dialect)
+    eds: str = ""
+    """The name of its EDS file and of its record layout, if it has them."""
+
+    @cached_property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {quantity.name: quantity for quantity in (*self.readings, *self.settings)}
+
+    def setting(self, name: str) -> Setting:
+        setting = self.quantities.get(name)
+        if not isinstance(setting, Setting):
+            names = ", ".join(setting.name for setting in self.settings if setting.writable) or "none"
+            raise NotSupported(f"{self.name} has no setting {name!r}; it has {names}")
+        return setting
+
+    def action(self, name: str) -> Action:
+        for action in self.actions:
+            if action.name == name:
+                return action
+        names = ", ".join(action.name for action in self.actions) or "none"
+        raise NotSupported(f"{self.name} has no action {name!r}; it has {names}")
+
+    def dictionary(self, node_id: int | None = None) -> "ObjectDictionary":
+        """Without a node ID, a shared one that must not be changed."""
+        if not self.eds:
+            raise NotSupported(f"{self.name} has no CANopen dictionary")
+        return _shared_dictionary(self.eds) if node_id is None else _load_dictionary(self.eds, node_id)
+
+    def variable(self, key: Key) -> "ODVariable":
+        variable = self.dictionary().get_variable(*key)
+        assert variable is not None
+        return variable
+
+    def default(self, setting: Setting) -> Value:
+        if not setting.objects:
+            return setting.default
+        raw = self.variable(setting.objects[0]).default
+        return None if raw is None else setting.from_raw(raw)
+
+    def limits(self, setting: Setting, protocol: Protocol | None = None) -> tuple[float, float] | None:
+        """The range that one protocol takes, or that either does."""
+        if not setting.objects or (setting.text_range and protocol == "text"):
+            return setting.text_range
+        variable = self.variable(setting.objects[0])
+        bits = len(variable) - (signed := variable.data_type in _SIGNED_TYPES)
+        low = (-(1 << bits) if signed else 0) if variable.min is None else variable.min
+        high = (1 << bits) - 1 if variable.max is None else variable.max
+        limits = (round(low * setting.scale, 6), round(high * setting.scale, 6))
+        if setting.text_range and variable.max is None:
+            return setting.text_range
+        if setting.text_range and protocol is None:
+            return min(limits[0], setting.text_range[0]), max(limits[1], setting.text_range[1])
+        return limits
+
+    def check(self, setting: Setting, value: Value, protocol: Protocol | None = None) -> int | float | str:
+        """The value in its proper form, from a value or its text. Raises `InvalidValue`: nothing is rounded."""
+        if not setting.writable:
+            raise NotSupported(f"{setting.name} can only be read")
+        if isinstance(value, bool):
+            value = int(value)
+        checked = setting.parse(str(value)) if value is not None else None
+        if checked is None:
+            raise InvalidValue(f"{setting.name} needs a value")
+        if isinstance(checked, str):
+            return checked
+        if setting.choices and checked not in setting.choices:
+            raise InvalidValue(f"{setting.name} is one of {_spans(setting.choices)}, not {value}")
+        limits = self.limits(setting, protocol)
+        if limits and not limits[0] <= checked <= limits[1]:
+            unit = f" {setting.unit}" if setting.unit else ""
+            raise InvalidValue(f"{setting.name} is {limits[0]:.10g} to {limits[1]:.10g}{unit}, not {value}")
+        step = setting.step * (setting.scale if setting.objects else 10**-setting.decimals)
+        if abs(checked / step - round(checked / step)) > 1e-6:
+            raise InvalidValue(f"{setting.name} goes in steps of {step:g}, so it cannot be {value}")
+        return checked
+
+    def active_status(self, values: Mapping[str, Value]) -> list[StatusBit]:
+        return [
+            bit for bit in self.status_bits if isinstance(word := values.get(bit.word), int) and word >> bit.bit & 1
+        ]
+
+    def light(self, values: Mapping[str, Value]) -> Light | None:
+        """Red as the manual says; yellow for any other alarm, error or warning; None while the status is unknown."""
+        active = self.active_status(values)
+        if any(bit.light == "red" for bit in active):
+            return "red"
+        if not self.status_bits or any(values.get(bit.word) is None for bit in self.status_bits):
+            return None
+        return "yellow" if any(bit.severity != "info" for bit in active) else "green"
+
+
+def _load_dictionary(eds: str, node_id: int) -> "ObjectDictionary":
+    from fieldcan.canopen._eds import read_eds
+
+    return read_eds(data_file("eds", f"{eds}.eds"), node_id).dictionary
+
+
+@cache
+def _shared_dictionary(eds: str) -> "ObjectDictionary":
+    return _load_dictionary(eds, 1)
+
+
+def _spans(numbers: tuple[int, ...]) -> str:
+    """1, 2, 3, 7 as "1 to 3, 7"."""
+    starts = [number for number in numbers if number - 1 not in numbers]
+    ends = [number for number in numbers if number + 1 not in numbers]
+    return ", ".join(
+        f"{start} to {end}" if end > start else str(start) for start, end in zip(starts, ends, strict=True)
+    )
