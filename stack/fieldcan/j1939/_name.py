@@ -62,3 +62,17 @@ class Name:
 
     def __str__(self) -> str:
         return f"{int(self):016X}"
+
+
+def yielding_name(identity_number: int) -> Name:
+    """A NAME that loses against practically every real ECU, and impersonates none.
+
+    We have no manufacturer code, so it is 0. System and function are "not available", which sorts last.
+    """
+    return Name(
+        arbitrary_address_capable=True,
+        industry_group=INDUSTRY_GROUPS.index("industrial"),
+        vehicle_system=127,
+        function=255,
+        identity_number=identity_number,
+    )

@@ -178,6 +178,9 @@ class Reassembler:
             faults.append(self._break(pair, "unfinished", f"the recording ends {session.progress()}", time_s))
         return faults
 
+    def senders_of(self, pgn: int) -> set[int]:
+        return {session.source for session in self._sessions.values() if session.pgn == pgn}
+
     def forget(self, source: int) -> None:
         """Drop what an address was sending, because it has changed hands."""
         self._sessions = {pair: session for pair, session in self._sessions.items() if session.source != source}

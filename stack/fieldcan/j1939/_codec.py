@@ -1,0 +1,204 @@
+"""Signals of a DBC file, found by PGN and read by the conventions of J1939-71.
+
+cantools supplies layouts and scaling. Its own `decode` needs the exact identifier, takes "not available" for a number
+and raises on a multiplexer that is not available, so the bits are cut out here.
+"""
+
+import math
+import os
+import re
+import struct
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from typing import TYPE_CHECKING, Self
+
+from fieldcan._dbc import load_dbc
+from fieldcan.j1939._identifier import parse_identifier
+
+if TYPE_CHECKING:
+    from cantools.database.can import Database, Signal
+    from cantools.database.can import Message as Definition
+
+_FLOAT_FORMATS = {16: "<e", 32: "<f", 64: "<d"}
+_NO_VALUE_WORDS = re.compile(
+    r"avail|error|reserved|unknown|invalid|not.?(used|supported|defined)|undefined|care|no.?action|\b(n/?a|sna)\b", re.I
+)
+
+
+def valid_raw_limit(signal: "Signal") -> int | None:
+    """The largest raw value that is neither reserved, "error" nor "not available". None if every value counts.
+
+    From 8 bits on, in whole nibbles, that is FA FF..; in other fields the top two values are special. The DBC can
+    raise the limit: by a maximum short of all ones (which only restates the width), by naming those values, or with
+    the signal attribute `FullRange`, which bit masks need. Signed numbers and floats have no such values.
+    """
+    attribute = signal.dbc.attributes.get("FullRange") if signal.dbc and signal.dbc.attributes else None
+    if signal.length < 2 or signal.is_signed or signal.is_float or signal.is_multiplexer:
+        return None
+    if attribute is not None and attribute.value:
+        return None
+    ones = (1 << signal.length) - 1
+    limit = (0xFB << signal.length - 8) - 1 if signal.length >= 8 and signal.length % 4 == 0 else ones - 2
+    if signal.maximum is not None and signal.scale > 0:
+        declared = (signal.maximum - signal.offset) / signal.scale
+        # A maximum that was rounded to six digits, as some editors do, still means all ones.
+        if limit < declared < ones - max(0.5, ones * 1e-5):
+            limit = round(declared)
+    while signal.choices and not _NO_VALUE_WORDS.search(str(signal.choices.get(limit + 1, "unknown"))):
+        limit += 1
+    return None if limit >= ones else limit
+
+
+def _decimals(number: float) -> int:
+    return max(0, -int(Decimal(repr(number)).as_tuple().exponent))
+
+
+class _Field:
+    def __init__(self, signal: "Signal") -> None:
+        self.signal = signal
+        self.name = signal.name
+        self.mask = (1 << signal.length) - 1
+        self.limit = valid_raw_limit(signal)
+        self._little = signal.byte_order == "little_endian"
+        first_bit = signal.start if self._little else signal.start ^ 7
+        self._start, self.end = first_bit // 8, (first_bit + signal.length + 7) // 8
+        self._shift = first_bit % 8 if self._little else -(first_bit + signal.length) % 8
+        self._decimals = max(_decimals(signal.scale), _decimals(signal.offset))
+
+    def raw(self, data: bytes) -> int | None:
+        if len(data) < self.end:
+            return None
+        return self._word(data) >> self._shift & self.mask
+
+    def value(self, data: bytes) -> float | None:
+        raw = self.raw(data)
+        if raw is None or (self.limit is not None and raw > self.limit):
+            return None
+        signal = self.signal
+        if signal.is_float:
+            (number,) = struct.unpack(_FLOAT_FORMATS[signal.length], raw.to_bytes(signal.length // 8, "little"))
+            scaled = float(number * signal.scale + signal.offset)
+            return scaled if math.isfinite(scaled) else None
+        if signal.is_signed and raw > self.mask >> 1:
+            raw -= self.mask + 1
+        try:
+            value = signal.conversion.raw_to_scaled(raw, decode_choices=False)
+        except OverflowError:  # a text of hundreds of bytes that the DBC gives a factor
+            return None
+        assert isinstance(value, int | float)
+        return round(value, self._decimals)  # 23.4, not 23.400000000000002
+
+    def put(self, data: bytearray, value: float | None) -> None:
+        word = self._word(data) & ~(self.mask << self._shift) | self._encode(value) << self._shift
+        data[self._start : self.end] = word.to_bytes(self.end - self._start, "little" if self._little else "big")
+
+    def _word(self, data: bytes | bytearray) -> int:
+        return int.from_bytes(data[self._start : self.end], "little" if self._little else "big")
+
+    def _encode(self, value: float | None) -> int:
+        signal = self.signal
+        if value is None or (isinstance(value, float) and math.isnan(value)):
+            if self.limit is None and not signal.is_float:
+                raise ValueError(f"{self.name} needs a value: it has no code for 'not available'")
+            return self.mask
+        try:
+            raw = signal.conversion.numeric_scaled_to_raw(value)
+            if signal.is_float:
+                return int.from_bytes(struct.pack(_FLOAT_FORMATS[signal.length], raw), "little")
+            lowest = -(self.mask + 1) // 2 if signal.is_signed else 0
+            if lowest <= raw <= (lowest + self.mask if self.limit is None else self.limit):
+                return int(raw) & self.mask
+        except (ArithmeticError, ValueError):  # infinite, or a factor of 0
+            pass
+        if self.limit is None:
+            raise ValueError(f"{value} does not fit {self.name}")
+        error = 0xFE << signal.length - 8 if signal.length >= 8 and signal.length % 4 == 0 else self.mask - 1
+        return error if error > self.limit else self.limit + 1
+
+
+class Layout:
+    """One message of a DBC."""
+
+    def __init__(self, definition: "Definition") -> None:
+        self.definition = definition
+        self.name = definition.name
+        self.priority, self.pgn, self.source, _ = parse_identifier(definition.frame_id)
+        self._fields = {signal.name: _Field(signal) for signal in definition.signals}
+
+    @property
+    def signal_names(self) -> Iterable[str]:
+        return self._fields.keys()
+
+    def decode(self, data: bytes) -> dict[str, float | None]:
+        return {name: field.value(data) for name, field in self._fields.items() if self._is_present(field, data)}
+
+    def encode(self, values: Mapping[str, float | None]) -> bytes:
+        if unknown := values.keys() - self._fields.keys():
+            raise ValueError(f"{self.name} has no signal {', '.join(sorted(unknown))}")
+        data = bytearray(b"\xff" * max([self.definition.length, *(field.end for field in self._fields.values())]))
+        for name, value in values.items():
+            self._fields[name].put(data, value)
+        for name, field in self._fields.items():
+            present = self._is_present(field, bytes(data))
+            if name in values and not present:
+                raise ValueError(f"{name} is not sent with this value of {field.signal.multiplexer_signal}")
+            if name not in values and present and field.limit is None:
+                field.put(data, None)  # raises unless all ones mean "not available" here
+        return bytes(data)
+
+    def _is_present(self, field: _Field, data: bytes) -> bool:
+        for _ in self._fields:  # a faulty DBC may let multiplexers depend on each other
+            if not field.signal.multiplexer_ids:
+                return True
+            multiplexer = self._fields.get(field.signal.multiplexer_signal or "")
+            if multiplexer is None or multiplexer.raw(data) not in field.signal.multiplexer_ids:
+                break
+            field = multiplexer
+        return False
+
+
+class PgnCodec:
+    """Decodes and encodes the 29-bit messages of cantools databases by PGN, whatever the priority and addresses.
+
+    Where several messages have one PGN, the one with the sender's address counts, or else the first.
+    """
+
+    def __init__(self, *databases: "Database") -> None:
+        self.warnings: list[str] = []
+        """The flaws that `load` mended or skipped."""
+        self._layouts: dict[int, list[Layout]] = {}
+        for definition in (message for database in databases for message in database.messages):
+            if definition.is_extended_frame:
+                layout = Layout(definition)
+                self._layouts.setdefault(layout.pgn, []).append(layout)
+
+    @classmethod
+    def load(cls, *paths: str | os.PathLike[str]) -> Self:
+        """Read DBC files. Raises `FileFormatError`."""
+        loaded = [(path, load_dbc(path)) for path in paths]
+        codec = cls(*(dbc.database for _, dbc in loaded))
+        codec.warnings = [f"{path}: {warning}" for path, dbc in loaded for warning in dbc.warnings]
+        return codec
+
+    def decode(self, pgn: int, data: bytes, source: int | None = None) -> dict[str, float | None] | None:
+        """Values by signal name, or None for an unknown PGN.
+
+        A value is None if it is not available, in error or beyond the end of `data`. Signals that the multiplexer
+        does not select are left out.
+        """
+        layout = self._layout(pgn, source)
+        return None if layout is None else layout.decode(data)
+
+    def encode(self, pgn: int, values: Mapping[str, float | None], source: int | None = None) -> bytes:
+        """Unused bits and missing or None values are sent as ones, and a value out of range as "error"."""
+        layout = self._layout(pgn, source)
+        if layout is None:
+            raise ValueError(f"the DBC has no message with PGN {pgn}")
+        return layout.encode(values)
+
+    def _layout(self, pgn: int, source: int | None = None) -> Layout | None:
+        layouts = self._layouts.get(pgn)
+        return next((layout for layout in layouts if layout.source == source), layouts[0]) if layouts else None
+
+    def _all_layouts(self) -> list[Layout]:
+        return [layout for layouts in self._layouts.values() for layout in layouts]
