@@ -260,3 +260,8 @@ def test_a_change_between_regular_broadcasts_keeps_the_grid():
     schedule.take_due(0.0)
     schedule.set_data(1, b"b", 0.4)
     assert schedule.take_due(0.4) and schedule.deadline_s == 1
+
+
+def test_a_short_stall_is_made_up_for():
+    schedule = schedule_of(0.02)
+    assert [len(schedule.take_due(0.05)) for _ in range(4)] == [1, 1, 1, 0]

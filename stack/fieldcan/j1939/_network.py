@@ -22,6 +22,7 @@ from fieldcan.j1939._identifier import (
     PGN_TRANSPORT_CONTROL,
     PGN_TRANSPORT_DATA,
     Message,
+    parse_identifier,
 )
 from fieldcan.j1939._name import Name
 from fieldcan.j1939._reassembly import Reassembler, TransportFault
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from fieldcan.j1939._node import Node
 
 _FAULT_LOG_INTERVAL_S = 60.0
+_MAX_ROUTES = 8192
 _log = logging.getLogger(__name__)
 _new_tuple = tuple.__new__
 
@@ -41,6 +43,19 @@ class Subscription:
     pgn: int | None
     source: int | None
     active: bool = True
+
+
+# What an identifier means: PGN, source, destination, priority, whether the stack has to look, and who listens.
+_Route = tuple[int, int, int, int, bool, list[Subscription]]
+
+
+def _call(subscriptions: list[Subscription], message: Message) -> None:
+    for subscription in subscriptions:
+        if subscription.active:
+            try:
+                subscription.callback(message)
+            except Exception:
+                _log.exception("a callback failed on PGN %d from %d", message.pgn, message.source)
 
 
 class Network:
@@ -60,9 +75,8 @@ class Network:
         self._link, self._loop = link, loop
         self._nodes: tuple[Node, ...] = ()
         self._owners: dict[int, Node] = {}
-        # Tuples, so that a callback may subscribe or leave during a delivery. None stands for any source.
-        self._by_source: dict[int | None, tuple[Subscription, ...]] = {}
-        self._by_pgn: dict[int | None, tuple[Subscription, ...]] = {}
+        self._subscriptions: list[Subscription] = []
+        self._routes: dict[int, _Route] = {}
         self._fault_logged_s: dict[int, float] = {}
         self._alarm = Alarm(self._expire_broadcasts)
         self._port = link.attach(self.receive, extended=True, on_state=self._on_link_state)
@@ -70,10 +84,8 @@ class Network:
     def leave(self, node: "Node") -> None:
         self._nodes = tuple(other for other in self._nodes if other is not node)
         self.note_addresses()
-        for subscriptions in (*self._by_source.values(), *self._by_pgn.values()):
-            for subscription in subscriptions:
-                if subscription.node is node:
-                    self.unsubscribe(subscription)
+        for subscription in [each for each in self._subscriptions if each.node is node]:
+            self.unsubscribe(subscription)
         if not self._nodes:
             self._alarm.cancel()
             self._port.close()
@@ -81,21 +93,17 @@ class Network:
 
     def note_addresses(self) -> None:
         self._owners = {node.address: node for node in self._nodes if node.address is not None}
+        self._routes.clear()
 
     def subscribe(self, subscription: Subscription) -> None:
-        index, key = self._place(subscription)
-        index[key] = (*index.get(key, ()), subscription)
+        self._subscriptions.append(subscription)
+        self._routes.clear()
 
     def unsubscribe(self, subscription: Subscription) -> None:
-        subscription.active = False
-        index, key = self._place(subscription)
-        if others := tuple(other for other in index.pop(key, ()) if other is not subscription):
-            index[key] = others
-
-    def _place(self, subscription: Subscription) -> tuple[dict[int | None, tuple[Subscription, ...]], int | None]:
-        if subscription.source is None and subscription.pgn is not None:
-            return self._by_pgn, subscription.pgn
-        return self._by_source, subscription.source
+        if subscription.active:
+            subscription.active = False
+            self._subscriptions.remove(subscription)
+            self._routes.clear()
 
     def transmit(self, frame: Frame) -> None:
         self._port.send(frame)
@@ -107,34 +115,37 @@ class Network:
         can_id, data, _, remote, _, _, timestamp_s = frame
         if remote:
             return
-        source = can_id & 0xFF
-        pgn = can_id >> 8 & 0x3FFFF
-        destination = GLOBAL_ADDRESS
-        if pgn & 0xF000 != 0xF000:
-            destination = pgn & 0xFF
-            pgn -= destination
-        if source in self._owners and not local and pgn != PGN_ADDRESS_CLAIMED:
-            self._owners[source]._on_misuse()
-        if PGN_REQUEST <= pgn <= PGN_ADDRESS_CLAIMED and not self._take_part(frame, pgn, source, destination):
-            return
-        # This skips the named tuple's constructor, which would be a third of the time spent here.
-        self.deliver(_new_tuple(Message, (pgn, source, destination, data, can_id >> 26, timestamp_s, 0)))
+        pgn, source, destination, priority, special, subscriptions = self._routes.get(can_id) or self._route(can_id)
+        if special:
+            if source in self._owners and not local and pgn != PGN_ADDRESS_CLAIMED:
+                self._owners[source]._on_misuse()
+            if not self._take_part(frame, pgn, source, destination):
+                return
+        if subscriptions:
+            # This skips the named tuple's constructor, which is slow.
+            _call(subscriptions, _new_tuple(Message, (pgn, source, destination, data, priority, timestamp_s, 0)))
 
     def deliver(self, message: Message) -> None:
-        pgn, source, destination = message[:3]
-        by_source = self._by_source
-        for subscription in by_source.get(None, ()) + by_source.get(source, ()) + self._by_pgn.get(pgn, ()):
-            own = subscription.node.address
-            if (
-                destination in (GLOBAL_ADDRESS, own)
-                and (source != own or pgn == PGN_ADDRESS_CLAIMED)
-                and (subscription.pgn is None or subscription.pgn == pgn)
-                and subscription.active
-            ):
-                try:
-                    subscription.callback(message)
-                except Exception:
-                    _log.exception("a callback failed on PGN %d from %d", pgn, source)
+        _call(self._subscriptions_for(message.pgn, message.source, message.destination), message)
+
+    def _route(self, can_id: int) -> _Route:
+        if len(self._routes) >= _MAX_ROUTES:
+            self._routes.clear()
+        priority, pgn, source, destination = parse_identifier(can_id)
+        special = PGN_REQUEST <= pgn <= PGN_ADDRESS_CLAIMED or source in self._owners
+        route = pgn, source, destination, priority, special, self._subscriptions_for(pgn, source, destination)
+        self._routes[can_id] = route
+        return route
+
+    def _subscriptions_for(self, pgn: int, source: int, destination: int) -> list[Subscription]:
+        return [
+            subscription
+            for subscription in self._subscriptions
+            if subscription.source in (None, source)
+            and subscription.pgn in (None, pgn)
+            and destination in (GLOBAL_ADDRESS, subscription.node.address)
+            and (source != subscription.node.address or pgn == PGN_ADDRESS_CLAIMED)
+        ]
 
     def report(self, fault: TransportFault) -> None:
         now_s = time.monotonic()

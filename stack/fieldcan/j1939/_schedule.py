@@ -1,6 +1,7 @@
 """When each parameter group is due. No I/O.
 
-A group's times lie on a fixed grid, so lateness never adds up. Slots that a stall has missed are skipped.
+A group's times lie on a fixed grid, so lateness never adds up.
+Slots that a short stall has missed are made up for; after a long one they are skipped, to spare the bus a burst.
 """
 
 import math
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 
 # A value that changes faster than this goes out at this pace, with its latest state.
 MIN_CHANGE_GAP_S = 0.1
+MAX_CATCH_UP_S = 0.25
 
 
 @dataclass
@@ -63,5 +65,7 @@ class Schedule:
         for group in due:
             group.sent, group.sent_s = group.data, now_s
             if group.interval_s and group.slot_s <= now_s:
-                group.slot_s += group.interval_s * ((now_s - group.slot_s) // group.interval_s + 1)
+                late_s = now_s - group.slot_s
+                skipped = late_s // group.interval_s if late_s > MAX_CATCH_UP_S else 0
+                group.slot_s += group.interval_s * (1 + skipped)
         return due
