@@ -1,0 +1,1 @@
+"""Faces turn a `Sensor` into a protocol. `oilgate gateway` runs them."""

@@ -107,6 +107,11 @@ class Model:
         assert variable is not None
         return variable
 
+    def type_range(self, key: Key) -> tuple[int, int]:
+        variable = self.variable(key)
+        bits = len(variable) - (signed := variable.data_type in _SIGNED_TYPES)
+        return -(1 << bits) if signed else 0, (1 << bits) - 1
+
     def default(self, setting: Setting) -> Value:
         if not setting.objects:
             return setting.default
@@ -118,9 +123,8 @@ class Model:
         if not setting.objects or (setting.text_range and protocol == "text"):
             return setting.text_range
         variable = self.variable(setting.objects[0])
-        bits = len(variable) - (signed := variable.data_type in _SIGNED_TYPES)
-        low = (-(1 << bits) if signed else 0) if variable.min is None else variable.min
-        high = (1 << bits) - 1 if variable.max is None else variable.max
+        low, high = self.type_range(setting.objects[0])
+        low, high = low if variable.min is None else variable.min, high if variable.max is None else variable.max
         limits = (round(low * setting.scale, 6), round(high * setting.scale, 6))
         if setting.text_range and variable.max is None:
             return setting.text_range

@@ -37,8 +37,8 @@ _CANOPEN_ONLY = (
 
 def _written(name: str, description: str, unit: str, key: Key | None, **more: Any) -> Setting:
     """A setting with the commands W<name> and R<name>."""
-    commands = {"write_commands": (f"W{name}",), "read_command": f"R{name}", "reply": f"{name}:{{}}[{unit or '-'}]"}
-    return Setting(name, description, unit, objects=(key,) if key else (), checksummed=True, **(commands | more))
+    more = {"write_commands": (f"W{name}",), "read_command": f"R{name}", "reply": f"{name}:{{}}[{unit or '-'}]", **more}
+    return Setting(name, description, unit, objects=(key,) if key else (), checksummed=True, **more)
 
 
 def _switched(name: str, description: str, key: Key | None, **more: Any) -> Setting:

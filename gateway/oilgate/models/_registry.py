@@ -17,7 +17,7 @@ NEWER_OPCOM_OBJECT = (0x2006, 1)
 """The two OPCom firmwares have one identity. Only the newer has this object."""
 
 _HYDROTECHNIK_PATRICK = (0x1C0, 0x12D5C74C)
-_FIRST_NEWER_FIRMWARE = (2, 0, 15)
+FIRST_NEWER_FIRMWARE = "2.00.15"
 
 
 def model_named(name: str) -> Model:
@@ -39,11 +39,15 @@ def model_by_canopen_identity(vendor_id: int | None, product_code: int | None) -
     return None
 
 
+def _version(firmware: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"[0-9]{1,9}", firmware)))
+
+
 def model_by_text_identity(product: str, firmware: str | None) -> Model | None:
     product = product.replace(" ", "").lower()
     if product.startswith(("opcom", "patrick")):
-        version = tuple(map(int, re.findall(r"\d{1,9}", firmware or "")))
-        return OPCOM_2013 if version and version < _FIRST_NEWER_FIRMWARE else OPCOM
+        version = _version(firmware or "")
+        return OPCOM_2013 if version and version < _version(FIRST_NEWER_FIRMWARE) else OPCOM
     for prefix, model in (("fmsc01", FMSC01S0), ("lubcoslevel", LUBCOS_LEVEL), ("lubcosh2o", LUBCOS_H2O)):
         if product.startswith(prefix):
             return model

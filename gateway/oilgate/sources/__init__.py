@@ -1,0 +1,1 @@
+"""Sources turn a protocol into a `Sensor`. Get one with `oilgate.open_sensor`."""

@@ -88,7 +88,7 @@ class Node:
         self._own_ids = (HEARTBEAT_BASE + node_id, EMCY_BASE + node_id)
         self._port = link.attach(self._on_frame, ids=self._own_ids, on_state=self._on_link_state)
         self._channel = SdoChannel.acquire(link, node_id)
-        self._closed = False
+        self.closed = False
 
     @property
     def state(self) -> NodeState:
@@ -111,9 +111,9 @@ class Node:
             self._start_if_wanted()
 
     def close(self) -> None:
-        if self._closed:
+        if self.closed:
             return
-        self._closed = True
+        self.closed = True
         if self._supervising is not None:
             self._supervising.cancel()
         self._port.close()

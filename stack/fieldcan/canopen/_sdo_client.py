@@ -57,6 +57,8 @@ class SdoTransfers(SdoClient):
         self.boot_count = 0
         self.last_reply_s = float("-inf")
         self.closed = False
+        self.uses: dict[Key, int] = {}
+        """How often each of these objects was accessed. Whoever relies on an object's state adds its key."""
         self._link = link
         self._stray_count = 0
         self._replies: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
@@ -104,6 +106,8 @@ class SdoTransfers(SdoClient):
     @contextlib.contextmanager
     def _transfer(self, key: Key, timeout_s: float) -> Iterator[None]:
         self._timeout_s = timeout_s
+        if key in self.uses:
+            self.uses[key] += 1
         try:
             if self._unanswered and time.monotonic() - self._unanswered.get(key, float("-inf")) < _LATE_REPLY_WINDOW_S:
                 self._key = _BARRIER_OBJECTS[key == _BARRIER_OBJECTS[0]]

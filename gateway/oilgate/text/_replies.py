@@ -1,0 +1,97 @@
+"""A sensor's replies, byte for byte, from values."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Literal
+
+from oilgate._sensor import Identity
+from oilgate.models._layout import column_quantity
+from oilgate.models._model import Model
+from oilgate.models._quantity import Quantity, Setting, Value
+from oilgate.text._framing import plain, sealed
+
+Missing = Literal["nan", "omit", "zero"]
+Values = Mapping[str, Value]
+
+FINISHED = "finished"
+_UNSAFE = re.compile(r"[^ -~\xa0-\xff]|[;$]")
+
+
+def _safe(text: str) -> str:
+    """A device's own text must not end a field or a frame."""
+    return _UNSAFE.sub("_", text)
+
+
+def refusal(command: str) -> bytes:
+    return plain(f"?{command}")
+
+
+def setting_reply(setting: Setting, value: Value) -> bytes:
+    return (sealed if setting.checksummed else plain)(setting.reply.format(setting.format(value)))
+
+
+class Replies:
+    """`missing` is what becomes of a value that the source cannot give."""
+
+    def __init__(self, model: Model, missing: Missing = "nan") -> None:
+        self.model = model
+        self._missing = missing
+
+    def identity(self, identity: Identity) -> bytes:
+        serial = None if identity.serial_number is None else f"{identity.serial_number:06d}"
+        fields = [
+            f"{label}:{_safe(text) if text else {'nan': 'nan', 'zero': zero}[self._missing]}"
+            for label, text, zero in (("SN", serial, "000000"), ("SW", identity.firmware, "0.00.00"))
+            if text or self._missing != "omit"
+        ]
+        return sealed("$" + ";".join((_safe(identity.vendor), _safe(identity.product), *fields)))
+
+    def readings(self, values: Values) -> bytes:
+        model = self.model
+        names = [name for name in model.frame if name not in model.optional or values.get(name) is not None]
+        # A serial sensor's firmware may have fields that no manual lists.
+        names += [name for name in values if name not in model.quantities]
+        quantities = (column_quantity(model, name) for name in names)
+        return self._frame((q.name, q, "" if q.hex_digits else q.unit or "-", values.get(q.name)) for q in quantities)
+
+    def listing(self, command: str, values: Values) -> bytes:
+        fields = []
+        for field in self.model.dialect.listings[command]:
+            quantity = self.model.quantities[field.name]
+            if field.decimals is not None:
+                quantity = replace(quantity, decimals=field.decimals)
+            fields.append((field.label, quantity, field.unit, values.get(field.name)))
+        return self._frame(fields)
+
+    def memory_size(self, label: str, records: int) -> bytes:
+        dialect = self.model.dialect
+        text = f"{label}:{dialect.memory_size_reply.format(records)}"
+        return sealed(text) if dialect.memory_size_checksummed else plain(text)
+
+    def header(self, columns: Iterable[str]) -> bytes:
+        if not self.model.dialect.units_in_header:
+            return plain(";".join(map(_safe, columns)))
+        return plain(";".join(f"{_safe(name)} [{column_quantity(self.model, name).unit or '-'}]" for name in columns))
+
+    def record(self, columns: Iterable[str], values: Values, *, in_full_dump: bool = False) -> bytes:
+        if in_full_dump and self.model.dialect.full_dump_as_frames:
+            return self.readings(values)
+        # A column has no name to go by, so it is never omitted.
+        cells = ";".join(self._text(column_quantity(self.model, name), values.get(name)) for name in columns)
+        return plain(cells) if in_full_dump else sealed(f"${cells}")
+
+    def _text(self, quantity: Quantity, value: Value) -> str:
+        if isinstance(value, str):
+            return _safe(value)
+        return quantity.format(quantity.from_number(0) if value is None and self._missing == "zero" else value)
+
+    def _frame(self, fields: Iterable[tuple[str, Quantity, str, Value]]) -> bytes:
+        return sealed(
+            "$"
+            + ";".join(
+                f"{_safe(label)}:{self._text(quantity, value)}{f'[{unit}]' if unit else ''}"
+                for label, quantity, unit, value in fields
+                if value is not None or self._missing != "omit"
+            )
+        )
