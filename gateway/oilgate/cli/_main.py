@@ -53,6 +53,8 @@ def _fail(message: str, exit_code: int) -> NoReturn:
 
 
 def main() -> None:
+    # With asammdf installed, `import can` loads it and pandas: 0.6 s and 60 MB. The MF4 reader lifts this block.
+    sys.modules.setdefault("asammdf", None)  # type: ignore[arg-type]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

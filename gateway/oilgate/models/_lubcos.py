@@ -217,6 +217,7 @@ LUBCOS_LEVEL = Model(
         *("C40", "CTG", "RH", "RH20", "L", "TMean", "PCBT", "RUL", "AP", "fb", "OAge", "ERC"),
     ),
     dialect=Dialect(listings=_LISTINGS, memory_size_reply="{}", units_in_header=True),
+    copied_objects={(0x2009, 1): (0x2001, 0)},
     eds="lubcos-level",
 )
 

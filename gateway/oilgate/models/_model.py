@@ -75,12 +75,18 @@ class Model:
     columns: tuple[str, ...] = ()
     """Of a history record. Empty for a model without a memory."""
     dialect: Dialect = field(default_factory=Dialect)
+    copied_objects: Mapping[Key, Key] = field(default_factory=dict)
+    """Objects that repeat a reading's object."""
     eds: str = ""
     """The name of its EDS file and of its record layout, if it has them."""
 
     @cached_property
     def quantities(self) -> Mapping[str, Quantity]:
         return {quantity.name: quantity for quantity in (*self.readings, *self.settings)}
+
+    @cached_property
+    def reading_names(self) -> frozenset[str]:
+        return frozenset(reading.name for reading in self.readings)
 
     def setting(self, name: str) -> Setting:
         setting = self.quantities.get(name)

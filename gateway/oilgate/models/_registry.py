@@ -1,8 +1,7 @@
 """The models by name, and by what a sensor says of itself."""
 
-import re
-from collections.abc import Mapping
-from types import MappingProxyType
+from collections.abc import Container, Mapping
+from types import Container, MappingProxyType
 
 from oilgate._errors import ConfigError
 from oilgate.models._lubcos import LUBCOS_H2O, LUBCOS_LEVEL
@@ -17,7 +16,6 @@ NEWER_OPCOM_OBJECT = (0x2006, 1)
 """The two OPCom firmwares have one identity. Only the newer has this object."""
 
 _HYDROTECHNIK_PATRICK = (0x1C0, 0x12D5C74C)
-FIRST_NEWER_FIRMWARE = "2.00.15"
 
 
 def model_named(name: str) -> Model:
@@ -39,15 +37,11 @@ def model_by_canopen_identity(vendor_id: int | None, product_code: int | None) -
     return None
 
 
-def _version(firmware: str) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"[0-9]{1,9}", firmware)))
-
-
-def model_by_text_identity(product: str, firmware: str | None) -> Model | None:
+def model_by_text_identity(product: str, fields: Container[str] = ("NAS",)) -> Model | None:
+    """`fields` are the names in its `RVal`, which tell the two OPCom firmwares apart."""
     product = product.replace(" ", "").lower()
     if product.startswith(("opcom", "patrick")):
-        version = _version(firmware or "")
-        return OPCOM_2013 if version and version < _version(FIRST_NEWER_FIRMWARE) else OPCOM
+        return OPCOM if "NAS" in fields else OPCOM_2013
     for prefix, model in (("fmsc01", FMSC01S0), ("lubcoslevel", LUBCOS_LEVEL), ("lubcosh2o", LUBCOS_H2O)):
         if product.startswith(prefix):
             return model

@@ -27,6 +27,7 @@ from oilgate.models import _registry
 from oilgate.models._layout import Layout, RecordCodec, assumed_codec
 from oilgate.models._model import Model
 from oilgate.models._objects import from_objects
+from oilgate.models._opcom import OPCOM, OPCOM_2013
 from oilgate.models._quantity import Action, Key, Setting, Value
 from oilgate.sources._canopen_history import SERIAL_NUMBER, HistoryRead
 from oilgate.sources._canopen_memory import Memory
@@ -213,8 +214,8 @@ class CanopenSensor(Sensor):
                 f"node {self._node_id} is no known sensor (vendor 0x{found.vendor_id or 0:X}, product "
                 f"0x{found.product_code or 0:X}); if it is a rebrand, name its model: canopen:{self._node_id}/opcom"
             )
-        if model is _registry.OPCOM and self._given_model is None and not await self._has_newer_firmware():
-            model = _registry.OPCOM_2013
+        if model is OPCOM and self._given_model is None and not await self._has_newer_firmware():
+            model = OPCOM_2013
         node.dictionary = model.dictionary()
         firmware = None
         if _SOFTWARE_VERSION[0] in node.dictionary:

@@ -8,14 +8,13 @@ from collections.abc import AsyncGenerator
 from oilgate._sensor import HistorySize, Identity, Record, Sensor, record_positions
 from oilgate.models._model import Model
 from oilgate.models._quantity import Action, Setting, Value
-from oilgate.models._registry import FIRST_NEWER_FIRMWARE
 from oilgate.sources._simulated_lubcos import LubcosSimulation
 from oilgate.sources._simulated_opcom import OpcomSimulation
 
 MAX_SPEED = 100_000
 DEFAULT_RECORDS = 120
 _SHORTEST_TICK_S = 0.05
-_FIRMWARE = {"opcom": FIRST_NEWER_FIRMWARE, "opcom-2013": "1.00.00"}
+_FIRMWARE = {"opcom": "2.00.15", "opcom-2013": "1.00.00"}
 
 
 class SimulatedSensor(Sensor):

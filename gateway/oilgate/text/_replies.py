@@ -51,9 +51,13 @@ class Replies:
         model = self.model
         names = [name for name in model.frame if name not in model.optional or values.get(name) is not None]
         # A serial sensor's firmware may have fields that no manual lists.
-        names += [name for name in values if name not in model.quantities]
-        quantities = (column_quantity(model, name) for name in names)
-        return self._frame((q.name, q, "" if q.hex_digits else q.unit or "-", values.get(q.name)) for q in quantities)
+        names += [name for name in values if name not in model.reading_names]
+        fields = []
+        for name in names:
+            quantity = column_quantity(model, name)
+            has_unit = name in model.quantities and not quantity.hex_digits
+            fields.append((name, quantity, quantity.unit or "-" if has_unit else "", values.get(name)))
+        return self._frame(fields)
 
     def listing(self, command: str, values: Values) -> bytes:
         fields = []

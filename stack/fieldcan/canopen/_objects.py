@@ -1,19 +1,13 @@
 """A device's values, and the checks that its dictionary asks for."""
 
-from collections.abc import Iterator
-
 from canopen import ObjectDictionary
 from canopen.objectdictionary import ODVariable
 
+from fieldcan.canopen._entries import configured, variables
 from fieldcan.canopen._errors import Abort, Refusal
 from fieldcan.canopen._pdo import Key, variable_at
 
 Value = int | float | str | bytes
-
-
-def variables(dictionary: ObjectDictionary) -> Iterator[ODVariable]:
-    for entry in dictionary.values():
-        yield from (entry,) if isinstance(entry, ODVariable) else entry.subindices.values()
 
 
 class Objects:
@@ -27,10 +21,9 @@ class Objects:
     def restore_defaults(self, indices: range) -> None:
         for variable in variables(self.dictionary):
             if variable.index in indices:
-                value = variable.default if variable.value is None else variable.value
                 key = (variable.index, variable.subindex)
                 try:
-                    self.set(key, value)
+                    self.set(key, configured(variable))
                 except (ValueError, TypeError):  # files by others have defaults that do not fit their type
                     self._data[key] = None
                 if self._data[key] is None:

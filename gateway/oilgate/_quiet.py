@@ -1,0 +1,25 @@
+import logging
+import time
+
+_WINDOW_S = 300.0
+_MESSAGES_PER_WINDOW = 30
+
+
+class QuietLog:
+    """For what a client can cause at will: each message once in five minutes, and only so many in all."""
+
+    def __init__(self, log: logging.Logger) -> None:
+        self._log = log
+        self._said: set[str] = set()
+        self._window_end_s = 0.0
+
+    def warning(self, message: str) -> None:
+        if time.monotonic() > self._window_end_s:
+            self._said.clear()
+            self._window_end_s = time.monotonic() + _WINDOW_S
+        if message in self._said or len(self._said) >= _MESSAGES_PER_WINDOW:
+            self._log.debug("%s", message)
+            return
+        self._said.add(message)
+        last = len(self._said) == _MESSAGES_PER_WINDOW
+        self._log.warning("%s%s", message, " (more of these show only with --verbose for a while)" * last)
