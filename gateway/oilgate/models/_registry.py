@@ -1,7 +1,7 @@
 """The models by name, and by what a sensor says of itself."""
 
 from collections.abc import Container, Mapping
-from types import Container, MappingProxyType
+from types import MappingProxyType
 
 from oilgate._errors import ConfigError
 from oilgate.models._lubcos import LUBCOS_H2O, LUBCOS_LEVEL
