@@ -2,10 +2,11 @@
 
 import math
 import time
+from collections.abc import Callable
 
 from fieldcan.j1939._alarm import Alarm
-from fieldcan.j1939._identifier import DEFAULT_PRIORITY
-from fieldcan.j1939._node import Node, check_message
+from fieldcan.j1939._identifier import DEFAULT_PRIORITY, check_message, check_size
+from fieldcan.j1939._node import Node
 from fieldcan.j1939._requests import CANNOT_RESPOND
 from fieldcan.j1939._schedule import Group, Schedule
 
@@ -21,6 +22,7 @@ class Broadcaster:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._schedule = Schedule()
+        self._stand_ins: dict[int, Callable[[], None]] = {}
         self._alarm = Alarm(self._send_due)
         node._watchers.append(self._on_address)
 
@@ -40,7 +42,7 @@ class Broadcaster:
     def update(self, pgn: int, data: bytes | None) -> None:
         """Set what the PGN says from now on. While that is None, it is not sent and requests are answered "busy"."""
         self._check_added(pgn)
-        check_message(pgn, data or b"")
+        check_size(data or b"")
         self._schedule.set_data(pgn, None if data is None else bytes(data), time.monotonic())
         self._wake()
 
@@ -49,6 +51,11 @@ class Broadcaster:
         _check_interval(interval_s)
         self._schedule.set_interval(pgn, interval_s, time.monotonic())
         self._wake()
+
+    def _add_set(self, key: int, interval_s: float, send: Callable[[], None]) -> None:
+        """Time several PGNs as one. `key` is no PGN but is used like one, with data that changes when theirs does."""
+        self._schedule.groups[key] = Group(key, DEFAULT_PRIORITY, interval_s)
+        self._stand_ins[key] = send
 
     def _check_added(self, pgn: int) -> None:
         if pgn not in self._schedule.groups:
@@ -67,7 +74,10 @@ class Broadcaster:
 
     def _send_due(self) -> None:
         for group in self._schedule.take_due(time.monotonic()):
-            self._node._offer(group.pgn, group.data or b"", priority=group.priority)
+            if group.pgn in self._stand_ins:
+                self._stand_ins[group.pgn]()
+            else:
+                self._node._offer(group.pgn, group.data or b"", priority=group.priority)
         self._wake()
 
 

@@ -5,6 +5,7 @@ An ECU broadcasts its NAME from the address that it wants, and has won if no low
 address of 128..247; any other says "cannot claim", which is a claim from address 254, and stays silent.
 """
 
+import dataclasses
 import math
 from collections import deque
 
@@ -109,6 +110,13 @@ class Claimer:
             return []
         self._misuse_quiet_until_s = now_s + _MISUSE_REPLY_INTERVAL_S
         return [self._announcement(self.address)]
+
+    def on_twin(self, identity_number: int, now_s: float) -> list[Frame]:
+        """Another ECU answers this one's claim with the very same NAME. Take another NAME, and leave it the address."""
+        self.name = dataclasses.replace(self.name, identity_number=identity_number)
+        self._lost.add(self.wanted)
+        free = self._free_address()
+        return self._claim(self.wanted if free is None else free, now_s)
 
     def _claim(self, address: int, now_s: float) -> list[Frame]:
         self.wanted, self.address, self.defeated = address, None, False

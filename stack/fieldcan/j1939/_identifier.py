@@ -13,6 +13,7 @@ MAX_ADDRESS = 253
 NULL_ADDRESS = 254
 GLOBAL_ADDRESS = 255
 MAX_PGN = 0x3FFFF
+MAX_MESSAGE_BYTES = 1785
 DEFAULT_PRIORITY = 6
 
 PGN_ACKNOWLEDGEMENT = 0xE800
@@ -91,6 +92,18 @@ def make_identifier(pgn: int, source: int, destination: int = GLOBAL_ADDRESS, pr
     if not (0 <= source <= 255 and 0 <= destination <= 255 and 0 <= priority <= 7):
         raise ValueError(f"addresses are 0..255 and priorities 0..7, not {source}, {destination} and {priority}")
     return priority << 26 | (pgn if is_pdu2(pgn) else pgn | destination) << 8 | source
+
+
+def check_message(pgn: int, data: bytes, destination: int = GLOBAL_ADDRESS, priority: int = DEFAULT_PRIORITY) -> None:
+    make_identifier(pgn, 0, destination, priority)
+    if destination == NULL_ADDRESS:
+        raise ValueError(f"address {NULL_ADDRESS} is nobody's; a destination is 0..{MAX_ADDRESS}, or 255 for all")
+    check_size(data)
+
+
+def check_size(data: bytes) -> None:
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise ValueError(f"a J1939 message has at most {MAX_MESSAGE_BYTES} bytes, not {len(data)}")
 
 
 def read_pgn(data: bytes) -> int:

@@ -72,6 +72,7 @@ def yielding_name(identity_number: int) -> Name:
     return Name(
         arbitrary_address_capable=True,
         industry_group=INDUSTRY_GROUPS.index("industrial"),
+        vehicle_system_instance=15,
         vehicle_system=127,
         function=255,
         identity_number=identity_number,

@@ -119,7 +119,7 @@ class Network:
         if special:
             if source in self._owners and not local and pgn != PGN_ADDRESS_CLAIMED:
                 self._owners[source]._on_misuse()
-            if not self._take_part(frame, pgn, source, destination):
+            if not self._take_part(frame, pgn, source, destination, local):
                 return
         if subscriptions:
             # This skips the named tuple's constructor, which is slow.
@@ -157,7 +157,7 @@ class Network:
         for node in self._nodes:
             node._on_fault(fault)
 
-    def _take_part(self, frame: Frame, pgn: int, source: int, destination: int) -> bool:
+    def _take_part(self, frame: Frame, pgn: int, source: int, destination: int, local: bool) -> bool:
         """Handle the protocol's own frames. Returns whether subscribers get this one too."""
         if pgn in (PGN_TRANSPORT_DATA, PGN_TRANSPORT_CONTROL):
             if destination == GLOBAL_ADDRESS:
@@ -168,18 +168,18 @@ class Network:
         if pgn == PGN_ADDRESS_CLAIMED:
             if len(frame.data) != 8:
                 return False
-            self._on_claim(source, Name.from_bytes(frame.data))
+            self._on_claim(source, Name.from_bytes(frame.data), local)
         elif pgn == PGN_REQUEST:
             for node in self._nodes:
                 node._on_request(frame.data, source, destination)
         return True
 
-    def _on_claim(self, address: int, name: Name) -> None:
+    def _on_claim(self, address: int, name: Name, local: bool) -> None:
         if self.table.names.get(address, name) != name:
             self.broadcasts.forget(address)
         self.table.record(address, name)
         for node in self._nodes:
-            node._on_claim(address, name)
+            node._on_claim(address, name, local)
 
     def _on_broadcast_packet(self, frame: Frame) -> None:
         for event in self.broadcasts.feed(frame.can_id, frame.data, time.monotonic()):

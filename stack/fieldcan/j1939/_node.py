@@ -24,13 +24,14 @@ from fieldcan.j1939._identifier import (
     PGN_COMMANDED_ADDRESS,
     PGN_REQUEST,
     Message,
+    check_message,
     check_pgn,
     make_identifier,
     pgn_bytes,
 )
 from fieldcan.j1939._name import Name, yielding_name
 from fieldcan.j1939._network import Network, Subscription
-from fieldcan.j1939._reassembly import MAX_MESSAGE_BYTES, REPLY_TIMEOUT_S, TransportFault
+from fieldcan.j1939._reassembly import REPLY_TIMEOUT_S, TransportFault
 from fieldcan.j1939._requests import ACK, CANNOT_RESPOND, NACK, Acknowledgement, requested_pgn
 from fieldcan.j1939._transport import Transfer, Transport
 
@@ -39,6 +40,7 @@ DEFAULT_ADDRESSES = range(208, 228)
 _LONGEST_ANSWER_S = 52.0
 _CLAIM_RETRY_S = 1.0
 
+_chance = random.SystemRandom()
 _log = logging.getLogger(__name__)
 
 
@@ -55,16 +57,15 @@ class Node:
     ) -> None:
         if address is not None and not 0 <= address <= MAX_ADDRESS:
             raise ValueError(f"a J1939 address is 0..{MAX_ADDRESS}, not {address}")
-        chance = random.SystemRandom()
-        self.name = name or yielding_name(chance.getrandbits(21))
+        self._may_rename = name is None
         self.address: int | None = None
         """The address while it is won."""
         self._link = link
         self._network = Network.join(link, self)
         self._chosen_address = address
         if address is None:
-            address = chance.choice(sorted({*DEFAULT_ADDRESSES} - self.ecus().keys()) or DEFAULT_ADDRESSES)
-        self._claimer = Claimer(self.name, address, self._network.table)
+            address = _chance.choice(sorted({*DEFAULT_ADDRESSES} - self.ecus().keys()) or DEFAULT_ADDRESSES)
+        self._claimer = Claimer(name or yielding_name(_chance.getrandbits(21)), address, self._network.table)
         self._transport = Transport(address)
         self._alarm = Alarm(self._on_alarm)
         self._retry = Alarm(self._start_claiming)
@@ -80,6 +81,10 @@ class Node:
         if accept_commanded_address:
             self.subscribe(self._on_commanded_address, PGN_COMMANDED_ADDRESS)
         self._start_claiming()
+
+    @property
+    def name(self) -> Name:
+        return self._claimer.name
 
     def ecus(self) -> dict[int, Name]:
         """Who has claimed which address, as heard so far."""
@@ -268,9 +273,16 @@ class Node:
             _log.exception("answering a request for PGN %d failed", pgn)
             return CANNOT_RESPOND
 
-    def _on_claim(self, address: int, name: Name) -> None:
-        if address == self._claimer.wanted:
+    def _on_claim(self, address: int, name: Name, local: bool) -> None:
+        if address != self._claimer.wanted:
+            return
+        if name != self.name:
             self._follow_claimer(self._claimer.on_claim(address, name, time.monotonic()))
+        elif not local and self.address is not None:
+            self._put(self._claimer.on_misuse(time.monotonic()))
+        elif not local and self._may_rename and self._obstacle is None:
+            self._may_rename = False
+            self._follow_claimer(self._claimer.on_twin(_chance.getrandbits(21), time.monotonic()))
 
     def _on_commanded_address(self, message: Message) -> None:
         self._follow_claimer(self._claimer.on_command(message.data, time.monotonic()))
@@ -383,11 +395,3 @@ class Node:
             ended.set_exception(J1939Error(text))
         else:
             ended.set_result(None)
-
-
-def check_message(pgn: int, data: bytes, destination: int = GLOBAL_ADDRESS, priority: int = DEFAULT_PRIORITY) -> None:
-    make_identifier(pgn, 0, destination, priority)
-    if destination == NULL_ADDRESS:
-        raise ValueError(f"address {NULL_ADDRESS} is nobody's; a destination is 0..{MAX_ADDRESS}, or 255 for all")
-    if len(data) > MAX_MESSAGE_BYTES:
-        raise ValueError(f"a J1939 message has at most {MAX_MESSAGE_BYTES} bytes, not {len(data)}")

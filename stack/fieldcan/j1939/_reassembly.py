@@ -20,7 +20,6 @@ from typing import Literal, NamedTuple
 from fieldcan.j1939._identifier import GLOBAL_ADDRESS, Message, read_pgn
 
 PACKET_BYTES = 7
-MAX_MESSAGE_BYTES = 255 * PACKET_BYTES
 MAX_SESSIONS = 4096
 
 RTS = 0x10
