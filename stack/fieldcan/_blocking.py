@@ -6,6 +6,7 @@ run on another thread, one after the other: they may call the blocking API, and 
 
 import asyncio
 import concurrent.futures
+import inspect
 import logging
 import os
 import queue
@@ -120,3 +121,21 @@ def off_loop(callback: Callable[_P, object]) -> Callable[_P, None]:
         _background().call_soon(deliver)
 
     return queue_call
+
+
+def subscription(
+    callback: Callable[[_T], object],
+    closed: threading.Event,
+    subscribe: Callable[[Callable[[_T], None]], Callable[[], None]],
+) -> Callable[[], None]:
+    """Subscribe a user's callback. What is still queued when it is unsubscribed, or its owner `closed`, is dropped."""
+    if inspect.iscoroutinefunction(callback):
+        raise TypeError("a callback of the blocking API is a plain function")
+    ended = threading.Event()
+    unsubscribe = subscribe(off_loop(lambda item: ended.is_set() or closed.is_set() or callback(item)))
+
+    def end() -> None:
+        ended.set()
+        call(unsubscribe)
+
+    return end

@@ -4,16 +4,25 @@ import difflib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from fieldcan.canopen._types import DOMAIN, TYPES, DataType, parse_integer, printable, type_named
+from fieldcan.canopen._pdo import FIRST_OBJECT_INDEX
+from fieldcan.canopen._types import DOMAIN, TYPES, DataType, Value, parse_integer, printable, type_named
 
 if TYPE_CHECKING:
     from canopen.objectdictionary import ObjectDictionary, ODVariable
 
 _T = TypeVar("_T")
-_FIRST_OBJECT_INDEX = 0x1000  # data types and dummies lie below
 _ADDRESS = re.compile(r"(?:0x)?([0-9a-f]{4})h?(?:[:.](\w+)|sub([0-9a-f]{1,2}))?", re.IGNORECASE)
+# By sub-index, the types that CiA 301 fixes for every device.
+_LIST = ("u8", *["u32"] * 254)
+_STANDARD_TYPES: dict[int, tuple[str, ...]] = {
+    **dict.fromkeys((0x1001, 0x100D, 0x1019), ("u8",)),
+    **dict.fromkeys((0x100C, 0x1015, 0x1017), ("u16",)),
+    **dict.fromkeys((0x1000, 0x1002, 0x1005, 0x1006, 0x1007, 0x1012, 0x1014), ("u32",)),
+    **dict.fromkeys((0x1008, 0x1009, 0x100A), ("vs",)),
+    **dict.fromkeys((0x1003, 0x1010, 0x1011, 0x1016, 0x1018), _LIST),
+}
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,18 @@ class Target:
     data_type: DataType | None = None
     name: str = ""
 
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.index, self.subindex
+
+    def encode(self, value: Value) -> bytes:
+        if self.data_type is None and not isinstance(value, bytes | bytearray):
+            raise ValueError(f"the type of {self} is unknown; name it, or give the device's EDS")
+        try:
+            return (self.data_type or DOMAIN).encode(value)
+        except ValueError as error:
+            raise ValueError(f"{self}: {error}") from None
+
     def __str__(self) -> str:
         return address_text(self.index, self.subindex) + (f" ({printable(self.name)})" if self.name else "")
 
@@ -76,7 +97,7 @@ def variables_of(dictionary: "ObjectDictionary", index: int) -> dict[int, "ODVar
 
 def variables(dictionary: "ObjectDictionary") -> Iterator["ODVariable"]:
     for index in dictionary:
-        if index >= _FIRST_OBJECT_INDEX:
+        if index >= FIRST_OBJECT_INDEX:
             yield from (variable for _, variable in sorted(variables_of(dictionary, index).items()))
 
 
@@ -92,19 +113,29 @@ def configured(variable: "ODVariable | None") -> int | None:
     return value if isinstance(value, int) else None
 
 
-def resolve(key: "Selector | Entry[_T]", dictionary: "ObjectDictionary | None") -> Target:
+def resolve(key: "Selector | Entry[Any]", dictionary: "ObjectDictionary | None") -> Target:
     """Raises ValueError for a name that the dictionary lacks or has twice."""
     if isinstance(key, Entry):
         return Target(key.index, key.subindex, type_named(key.data_type), key.name)
     if isinstance(key, str):
-        key = _parse_address(key) or _address_of_name(key, dictionary)
+        key = parse_address(key) or _address_of_name(key, dictionary)
     index, subindex = (key, 0) if isinstance(key, int) else key
     _check_address(index, subindex)
     variable = variables_of(dictionary, index).get(subindex) if dictionary else None
-    return Target(index, subindex, type_of(variable), variable.qualname) if variable else Target(index, subindex)
+    if variable is None:
+        return Target(index, subindex, _standard_type(index, subindex))
+    return Target(index, subindex, type_of(variable), variable.qualname)
 
 
-def _parse_address(text: str) -> tuple[int, int] | None:
+def _standard_type(index: int, subindex: int) -> DataType | None:
+    if 0x1400 <= index < 0x1C00:  # PDO parameters
+        names = _LIST if index & 0x200 else ("u8", "u32", "u8", "u16", "u8", "u16", "u8")
+    else:
+        names = _STANDARD_TYPES.get(index, ())
+    return type_named(names[subindex]) if subindex < len(names) else None
+
+
+def parse_address(text: str) -> tuple[int, int] | None:
     match = _ADDRESS.fullmatch(text.strip())
     if match is None or text[0].isalpha():  # "Feed" is a name
         return None

@@ -9,6 +9,9 @@ class Abort(IntEnum):
     TOGGLE = 0x05030000
     TIMED_OUT = 0x05040000
     UNKNOWN_COMMAND = 0x05040001
+    BLOCK_SIZE = 0x05040002
+    SEQUENCE = 0x05040003
+    CRC = 0x05040004
     UNSUPPORTED_ACCESS = 0x06010000
     WRITE_ONLY = 0x06010001
     READ_ONLY = 0x06010002
@@ -57,6 +60,10 @@ class SdoAborted(SdoError):
     def __init__(self, node_id: int, index: int, subindex: int, code: int) -> None:
         super().__init__(node_id, index, subindex, f"abort 0x{code:08X} ({abort_meaning(code)})")
         self.code = code
+
+
+class WrongLength(SdoError):
+    """The node's value is not as long as its type."""
 
 
 class Refusal(Exception):

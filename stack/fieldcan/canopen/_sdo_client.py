@@ -11,6 +11,7 @@ Everything in the process that talks to a node through one link shares the chann
 
 import asyncio
 import contextlib
+import functools
 import logging
 import queue
 import struct
@@ -57,6 +58,8 @@ class SdoTransfers(SdoClient):
         self.boot_count = 0
         self.last_reply_s = float("-inf")
         self.closed = False
+        self.size_was_indicated = True
+        """Of the last `read`."""
         self.uses: dict[Key, int] = {}
         """How often each of these objects was accessed. Whoever relies on an object's state adds its key."""
         self._link = link
@@ -73,8 +76,9 @@ class SdoTransfers(SdoClient):
         return self.boot_count + self._stray_count
 
     def read(self, key: Key, timeout_s: float = DEFAULT_TIMEOUT_S) -> bytes:
-        with self._transfer(key, timeout_s):
+        with self.transfer(key, timeout_s):
             stream = ReadableStream(self, *key)
+            self.size_was_indicated = stream.size is not None
             data = bytearray()
             while not stream._done:
                 data += stream.read(7)
@@ -87,7 +91,7 @@ class SdoTransfers(SdoClient):
             return bytes(data[: stream.size])
 
     def write(self, key: Key, data: bytes, timeout_s: float = DEFAULT_TIMEOUT_S) -> None:
-        with self._transfer(key, timeout_s):
+        with self.transfer(key, timeout_s):
             stream = WritableStream(self, *key, size=len(data))
             try:
                 for start in range(0, len(data), 7):
@@ -104,7 +108,7 @@ class SdoTransfers(SdoClient):
         self._wake(False)
 
     @contextlib.contextmanager
-    def _transfer(self, key: Key, timeout_s: float) -> Iterator[None]:
+    def transfer(self, key: Key, timeout_s: float) -> Iterator[None]:
         self._timeout_s = timeout_s
         if key in self.uses:
             self.uses[key] += 1
@@ -117,7 +121,7 @@ class SdoTransfers(SdoClient):
             yield
         except SdoAbortedError as error:
             raise SdoAborted(self.node_id, *key, error.code) from None
-        except _NoReply:
+        except NoReply:
             raise SdoTimeout(self.node_id, *key, f"no answer within {timeout_s:g} s") from None
         except SdoCommunicationError as error:
             raise SdoError(self.node_id, *key, str(error)) from None
@@ -143,7 +147,7 @@ class SdoTransfers(SdoClient):
         try:
             reply = self._replies.get(timeout=max(timeout_s, 0))
         except queue.Empty:
-            raise _NoReply from None
+            raise NoReply from None
         if reply is None and (self.closed or not self._link.up):
             raise LinkError(f"node {self.node_id}: CAN link {self._link.name} is closed or down")
         return reply
@@ -164,18 +168,26 @@ class SdoTransfers(SdoClient):
         self._port.offer(Frame(self.rx_cobid, _ABORT_FRAME.pack(_ABORT, *self._key, abort_code)))
 
     def request_response(self, sdo_request: bytes | bytearray) -> bytes:
-        while not self._replies.empty():
-            self._discard(self._replies.get())
-        self.send_request(sdo_request)
+        return self.exchange(sdo_request, functools.partial(_answers, sdo_request))
+
+    def exchange(self, request: bytes | bytearray | None, fits: Callable[[bytes], bool]) -> bytes:
+        """Send the request, if any, and wait for a reply that `fits`. Without one, the transfer is aborted."""
+        if request is not None:
+            while not self._replies.empty():
+                self._discard(self._replies.get())
+            self.send_request(request)
+        try:
+            return self.next_reply(fits)
+        except NoReply:
+            self._unanswered[self._key] = time.monotonic()
+            self.abort(Abort.TIMED_OUT)
+            raise
+
+    def next_reply(self, fits: Callable[[bytes], bool]) -> bytes:
         deadline_s = time.monotonic() + self._timeout_s
         while True:
-            try:
-                reply = self._next_frame(deadline_s - time.monotonic())
-            except _NoReply:
-                self._unanswered[self._key] = time.monotonic()
-                self.abort(Abort.TIMED_OUT)
-                raise
-            if reply is not None and self._answers(sdo_request, reply):
+            reply = self._next_frame(deadline_s - time.monotonic())
+            if reply is not None and (self._is_our_abort(reply) if reply[0] == _ABORT else fits(reply)):
                 break
             self._discard(reply)
         if self._unanswered:
@@ -184,18 +196,20 @@ class SdoTransfers(SdoClient):
             raise SdoAbortedError(int.from_bytes(reply[4:8], "little"))
         return reply
 
-    def _answers(self, request: bytes | bytearray, reply: bytes) -> bool:
-        if reply[0] == _ABORT:
-            # Some servers leave the object out of an abort. After a timeout, such an abort may be an old one.
-            named = _ABORT_FRAME.unpack(reply)[1:3]
-            return named == self._key or (named == (0, 0) and not self._unanswered)
-        command, names_object = _REPLIES[request[0] & _COMMAND_MASK]
-        if reply[0] & _COMMAND_MASK != command:
-            return False
-        return reply[1:4] == request[1:4] if names_object else not (reply[0] ^ request[0]) & _TOGGLE_BIT
+    def _is_our_abort(self, reply: bytes) -> bool:
+        # Some servers leave the object out of an abort. After a timeout, such an abort may be an old one.
+        named = _ABORT_FRAME.unpack(reply)[1:3]
+        return named == self._key or (named == (0, 0) and not self._unanswered)
 
 
-class _NoReply(SdoCommunicationError):
+def _answers(request: bytes | bytearray, reply: bytes) -> bool:
+    command, names_object = _REPLIES[request[0] & _COMMAND_MASK]
+    if reply[0] & _COMMAND_MASK != command:
+        return False
+    return reply[1:4] == request[1:4] if names_object else not (reply[0] ^ request[0]) & _TOGGLE_BIT
+
+
+class NoReply(SdoCommunicationError):
     pass
 
 
@@ -231,6 +245,10 @@ class SdoChannel:
             channel = cls._open.get((link, node_id)) or cls._open.setdefault((link, node_id), cls(link, node_id))
             channel._users += 1
         return channel
+
+    @classmethod
+    def is_open(cls, link: Link, node_id: int) -> bool:
+        return (link, node_id) in cls._open
 
     def release(self) -> None:
         with self._lock:

@@ -1,0 +1,90 @@
+"""What a master broadcasts: SYNC and NMT. Neither needs an event loop."""
+
+import threading
+import time
+from typing import Literal, Self
+
+from fieldcan._frame import Frame
+from fieldcan._link import Link
+from fieldcan.canopen._nmt import SYNC_ID, NmtCommand, check_node_id, nmt_frame
+
+NmtName = Literal["start", "stop", "preop", "reset", "reset-comm"]
+NMT_COMMANDS: dict[NmtName, NmtCommand] = {
+    "start": NmtCommand.START,
+    "stop": NmtCommand.STOP,
+    "preop": NmtCommand.PRE_OPERATIONAL,
+    "reset": NmtCommand.RESET_NODE,
+    "reset-comm": NmtCommand.RESET_COMMUNICATION,
+}
+_SHORTEST_PERIOD_S = 0.001
+
+
+def send_nmt(link: Link, command: NmtName, node_id: int) -> None:
+    """Send an NMT command to one node, or with `node_id` 0 to all. The protocol has no confirmation."""
+    if command not in NMT_COMMANDS:
+        raise ValueError(f"{command!r} is no NMT command; use {', '.join(NMT_COMMANDS)}")
+    frame = nmt_frame(NMT_COMMANDS[command], node_id and check_node_id(node_id))
+    port = link._tap(lambda _: None, ())
+    try:
+        port.send(frame)
+    finally:
+        port.close()
+
+
+class SyncProducer:
+    """Sends SYNC every `period_s` from a thread of its own until it is closed; without a period, on each `send`.
+
+    With `counter_overflow` (2 to 240, the value of the nodes' object 0x1019) each frame carries a counter from 1.
+    """
+
+    def __init__(
+        self, link: Link, period_s: float | None = None, *, counter_overflow: int = 0, cob_id: int = SYNC_ID
+    ) -> None:
+        if period_s is not None and not _SHORTEST_PERIOD_S <= period_s <= threading.TIMEOUT_MAX:
+            raise ValueError(f"a SYNC period is at least {_SHORTEST_PERIOD_S} s, not {period_s}")
+        if counter_overflow and not 2 <= counter_overflow <= 240:
+            raise ValueError(f"a SYNC counter overflows at 2 to 240, not {counter_overflow}")
+        if not 0 < cob_id <= 0x7FF:
+            raise ValueError(f"a SYNC identifier is 0x001 to 0x7FF, not {cob_id:#x}")
+        self._cob_id = cob_id
+        self._counter_overflow = counter_overflow
+        self._sent = 0
+        self._counting = threading.Lock()
+        self._closed = threading.Event()
+        self._link = link
+        self._port = link._tap(lambda _: None, ())
+        self._thread = threading.Thread(target=self._send_forever, args=(period_s,), name="sync", daemon=True)
+        if period_s is not None:
+            self._thread.start()
+
+    def send(self) -> None:
+        """Send one SYNC now."""
+        if self._closed.is_set():
+            raise ValueError("this SYNC producer is closed")
+        with self._counting:
+            self._port.send(self._next_frame())
+
+    def close(self) -> None:
+        self._closed.set()
+        if self._thread.is_alive():
+            self._thread.join()
+        self._port.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _next_frame(self) -> Frame:
+        self._sent += 1
+        counter = [(self._sent - 1) % self._counter_overflow + 1] if self._counter_overflow else []
+        return Frame(self._cob_id, bytes(counter))
+
+    def _send_forever(self, period_s: float) -> None:
+        due_s = time.monotonic()
+        while not self._closed.wait(max(due_s - time.monotonic(), 0)) and not self._link._closing.is_set():
+            with self._counting:
+                self._port.offer(self._next_frame())
+            # Stay on the grid, but skip the periods that a stall has missed: a burst would flood the bus with PDOs.
+            due_s += period_s * (1 + max(time.monotonic() - due_s, 0) // period_s)
