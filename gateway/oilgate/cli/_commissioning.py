@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from fieldcan.canopen._eds import Eds
+    from fieldcan.canopen import Eds, NodeIdentity, RemoteNode
     from fieldcan.canopen._types import DataType, Value
+    from oilgate.models._model import Model
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 _WIDEST_COLUMN = 60
+_LONGEST_TIMEOUT_S = 3600
+_NO_SUCH_ENTRY = (0x06020000, 0x06090011)
 
 
 def number_in(text: str, low: int, high: int, what: str) -> int:
@@ -29,6 +32,31 @@ def number_in(text: str, low: int, high: int, what: str) -> int:
 def node_id_from(text: str) -> int:
     """Also takes a node as the other commands name it, `canopen:10`."""
     return number_in(text.lower().removeprefix("canopen:"), 1, 127, "a node ID")
+
+
+def seconds_from(text: str) -> float:
+    try:
+        if 0 < float(text) <= _LONGEST_TIMEOUT_S:
+            return float(text)
+    except ValueError:
+        pass
+    raise typer.BadParameter(f"give seconds above 0 and up to {_LONGEST_TIMEOUT_S}, such as 0.5, not {text!r:.40}")
+
+
+async def sensor_model(node: "RemoteNode", identity: "NodeIdentity | None" = None) -> "Model | None":
+    """Which of our sensors a node is, if any."""
+    from fieldcan.canopen import SdoAborted
+    from oilgate.models._registry import NEWER_OPCOM_OBJECT, model_by_canopen_identity, model_named
+
+    identity = identity or await node.identify()
+    model = model_by_canopen_identity(identity.vendor_id, identity.product_code)
+    if model is model_named("opcom"):
+        try:
+            await node.read(NEWER_OPCOM_OBJECT)
+        except SdoAborted as error:
+            if error.code in _NO_SUCH_ENTRY:
+                return model_named("opcom-2013")
+    return model
 
 
 def load_eds(file: str, node_id: int | None) -> "Eds":

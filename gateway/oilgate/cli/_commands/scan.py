@@ -1,0 +1,113 @@
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from oilgate.cli._commissioning import Json, print_table, seconds_from
+from oilgate.cli._options import COMMISSIONING, Bitrate, Channel, Interface, open_link
+
+if TYPE_CHECKING:
+    from fieldcan import Link
+    from fieldcan.canopen import FoundNode
+    from fieldcan.j1939 import Ecu
+
+
+async def _find(
+    link: "Link", canopen: bool, j1939: bool, timeout_s: float
+) -> tuple[list[tuple["FoundNode", str | None]], list["Ecu"]]:
+    import asyncio
+
+    from fieldcan.canopen import RemoteNode, find_nodes
+    from fieldcan.j1939 import list_ecus
+    from oilgate.cli._commissioning import sensor_model
+
+    async def with_model(found: "FoundNode") -> tuple["FoundNode", str | None]:
+        async with RemoteNode(link, found.node_id, timeout_s=timeout_s) as node:
+            model = await sensor_model(node, found.identity)
+        return found, model.name if model else None
+
+    async def nodes() -> list[tuple["FoundNode", str | None]]:
+        found = await find_nodes(link, timeout_s=timeout_s) if canopen else []
+        return await asyncio.gather(*map(with_model, found))
+
+    async def ecus() -> list["Ecu"]:
+        return await list_ecus(link, timeout_s) if j1939 else []
+
+    return await asyncio.gather(nodes(), ecus())
+
+
+def _hex(number: int | None) -> str:
+    return "" if number is None else f"0x{number:08X}"
+
+
+def _state(node: "FoundNode") -> str | None:
+    return None if node.nmt_state is None else node.nmt_state.name.lower().replace("_", "-")
+
+
+def _print_nodes(nodes: list[tuple["FoundNode", str | None]]) -> None:
+    heading = ["Node", "Vendor", "Product", "Revision", "Serial", "Device type", "State", "Model or name"]
+    rows = []
+    for node, model in nodes:
+        *codes, serial_number = asdict(node.identity).values()
+        serial = "" if serial_number is None else str(serial_number)
+        described = [_hex(node.device_type), _state(node) or "", model or node.name or ""]
+        rows.append([str(node.node_id), *map(_hex, codes), serial, *described])
+    print(f"CANopen nodes: {len(nodes)}")
+    if rows:
+        print_table(heading, rows)
+
+
+def _print_ecus(ecus: list["Ecu"]) -> None:
+    rows = []
+    for address, name in ecus:
+        fields = [str(name), name.manufacturer_code, name.function, name.identity_number] if name else ["unclaimed"]
+        rows.append(["none" if address is None else str(address), *map(str, fields), *[""] * (4 - len(fields))])
+    print(f"J1939 ECUs: {len(ecus)}")
+    if rows:
+        print_table(["Address", "NAME", "Manufacturer", "Function", "Identity"], rows)
+
+
+def _as_json(nodes: list[tuple["FoundNode", str | None]], ecus: list["Ecu"]) -> dict[str, object]:
+    return {
+        "canopen": [
+            {"node": node.node_id, "device_type": node.device_type, **asdict(node.identity)}
+            | {"name": node.name, "model": model, "state": _state(node), "duplicate": node.duplicate}
+            for node, model in nodes
+        ],
+        "j1939": [
+            {"address": address, "name": name and str(name), **(asdict(name) if name else {})} for address, name in ecus
+        ],
+    }
+
+
+def scan(
+    interface: Interface = None,
+    channel: Channel = None,
+    bitrate: Bitrate = None,
+    canopen: Annotated[bool, typer.Option(help="Ask for CANopen nodes.")] = True,
+    j1939: Annotated[bool, typer.Option(help="Ask for J1939 ECUs.")] = True,
+    timeout: Annotated[float, typer.Option(parser=seconds_from, metavar="S", help="How long to listen.")] = 0.5,
+    as_json: Json = False,
+) -> None:
+    """List the CANopen nodes and J1939 ECUs on a bus."""
+    import asyncio
+
+    with open_link(interface, channel, bitrate) as link:
+        nodes, ecus = asyncio.run(_find(link, canopen, j1939, timeout))
+    if as_json:
+        print(json.dumps(_as_json(nodes, ecus), indent=1))
+    else:
+        if canopen:
+            _print_nodes(nodes)
+        if j1939:
+            _print_ecus(ecus)
+    for node, _ in nodes:
+        if node.duplicate:
+            typer.echo(f"warning: two devices answer as node {node.node_id}; unplug one and change its ID", err=True)
+    if not nodes and not ecus:
+        typer.echo("nothing answered; check the bit rate, wiring and termination", err=True)
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=COMMISSIONING)(scan)
