@@ -101,6 +101,13 @@ def parse_source(text: str) -> SourceSpec:
     raise ConfigError(f"{text!r} is no source; write {_SOURCE_FORMS}")
 
 
+def parse_line(text: str) -> LineSpec:
+    spec = parse_face(text)
+    if isinstance(spec, CanopenSpec | J1939Spec):
+        raise ConfigError(f"{text!r} is no line; write tcp://HOST:PORT, pty:PATH or a serial port")
+    return spec
+
+
 def parse_face(text: str) -> FaceSpec:
     text = text.strip()
     if text.lower().startswith("tcp://"):

@@ -4,9 +4,11 @@ import difflib
 import os
 import tomllib
 import typing
-from typing import Any, TypeVar
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
 
 from fieldcan import FileFormatError
 from fieldcan._files import read_text
@@ -24,6 +26,28 @@ class Table(BaseModel):
 
 
 _Table = TypeVar("_Table", bound=Table)
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = info.context or Path()
+    return folder / path.expanduser()
+
+
+FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
+"""A relative path in a file counts from that file's folder."""
+
+
+def checked_by(parse: Callable[[str], object]) -> AfterValidator:
+    """For a text that stays text, and that `parse` must take without a `ConfigError`."""
+
+    def check(text: str) -> str:
+        try:
+            parse(text)
+        except ConfigError as error:
+            raise ValueError(str(error)) from None
+        return text
+
+    return AfterValidator(check)
 
 
 def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format: int) -> _Table:
@@ -46,13 +70,14 @@ def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format:
             f"{path}: format: is {file_format!r}, and this oilgate reads up to format {newest_format}; "
             "upgrade oilgate, or correct the key"
         )
-    return validate(content, schema, f"{path}: ")
+    return validate(content, schema, Path(path))
 
 
-def validate(content: dict[str, Any], schema: type[_Table], prefix: str = "") -> _Table:
+def validate(content: dict[str, Any], schema: type[_Table], path: Path | None = None) -> _Table:
     try:
-        return schema.model_validate(content)
+        return schema.model_validate(content, context=path and path.parent)
     except ValidationError as error:
+        prefix = "" if path is None else f"{path}: "
         # A misspelt key also makes the right one missing; the misspelling says more.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
         raise ConfigError(prefix + "; ".join(_describe(p, schema) for p in problems[:_SHOWN_PROBLEMS])) from None

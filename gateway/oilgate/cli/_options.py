@@ -24,12 +24,16 @@ Bitrate = Annotated[int | None, typer.Option("--bitrate", "-b", min=1, help="Bit
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before a step that cannot be undone.")]
 
 
+def require_bus(interface: str | None, channel: str | None) -> tuple[str, str]:
+    if interface is None or channel is None:
+        raise typer.BadParameter("name the CAN bus with -i INTERFACE -c CHANNEL, such as -i socketcan -c can0")
+    return interface, channel
+
+
 def open_link(interface: str | None, channel: str | None, bitrate: int | None, *, listen_only: bool = False) -> "Link":
     from fieldcan import Link
 
-    if interface is None or channel is None:
-        raise typer.BadParameter("name the CAN bus with -i INTERFACE -c CHANNEL, such as -i socketcan -c can0")
-    return Link(interface, channel, bitrate, listen_only=listen_only)
+    return Link(*require_bus(interface, channel), bitrate, listen_only=listen_only)
 
 
 def confirm(question: str, yes: bool) -> None:

@@ -53,17 +53,30 @@ def _ratio(value: object) -> Fraction:
 Ratio = Annotated[Fraction, PlainValidator(_ratio)]
 
 
-class LayoutField(Table):
-    name: str = Field(min_length=1, max_length=40)
-    offset: int = Field(ge=0)
+class Place(Table):
+    offset: int = Field(ge=0, le=MAX_RECORD_BYTES)
     type: FieldType
     byte_order: Literal["little", "big"] = "little"
-    scale: Ratio = Fraction(1)
-    bias: Ratio = Fraction(0)
 
     @property
-    def size_bytes(self) -> int:
-        return int(self.type[1:]) // 8
+    def span(self) -> range:
+        return range(self.offset, self.offset + int(self.type[1:]) // 8)
+
+    def format_field(self) -> Any:
+        return construct.FormatField("<" if self.byte_order == "little" else ">", STRUCT_CODES[self.type])
+
+    def toml_keys(self) -> list[str]:
+        return [f"offset = {self.offset}", f'type = "{self.type}"'] + ['byte_order = "big"'] * (
+            self.byte_order == "big"
+        )
+
+
+class LayoutField(Place):
+    name: str = Field(min_length=1, max_length=40)
+    scale: Ratio = Fraction(1)
+    bias: Ratio = Fraction(0)
+    also: list[Place] = Field(default_factory=list, max_length=32)
+    """Other ways to read it that the evidence allows. Where one gives another number, the field has no value."""
 
 
 class Layout(Table):
@@ -77,8 +90,8 @@ class Layout(Table):
         for field in sorted(self.fields, key=lambda field: field.offset):
             if field.offset < end:
                 raise ValueError(f"field {field.name} overlaps the one before it")
-            end = field.offset + field.size_bytes
-            if end > self.size:
+            end = field.span.stop
+            if max(place.span.stop for place in (field, *field.also)) > self.size:
                 raise ValueError(f"field {field.name} ends beyond the size of {self.size} bytes")
             if field.name in names or not field.scale:
                 raise ValueError(f"field {field.name} stands twice, or has a scale of 0")
@@ -91,10 +104,12 @@ class Layout(Table):
 
         lines = [f"format = {LAYOUT_FORMAT}", f"size = {self.size}", "fields = ["]
         for field in self.fields:
-            keys = [f"name = {json.dumps(field.name)}", f"offset = {field.offset}", f'type = "{field.type}"']
-            keys += ['byte_order = "big"'] * (field.byte_order == "big")
+            keys = [f"name = {json.dumps(field.name)}", *field.toml_keys()]
             keys += [f"scale = {ratio(field.scale)}"] * (field.scale != 1)
             keys += [f"bias = {ratio(field.bias)}"] * (field.bias != 0)
+            if field.also:
+                places = "".join(f"        {{ {', '.join(place.toml_keys())} }},\n" for place in field.also)
+                keys.append(f"also = [\n{places}    ]")
             lines.append(f"    {{ {', '.join(keys)} }},")
         return "\n".join([*lines, "]", ""])
 
@@ -119,6 +134,11 @@ class RecordCodec:
             (f"at{field.offset}", field, column_quantity(model, field.name), float(field.scale), float(field.bias))
             for field in layout.fields
         ]
+        self._alternatives = [
+            (field.name, slot, place.offset, place.format_field())
+            for slot, field, *_ in self._fields
+            for place in field.also
+        ]
 
     @cached_property
     def _struct(self) -> Any:
@@ -126,9 +146,8 @@ class RecordCodec:
         for field in sorted(self._layout.fields, key=lambda field: field.offset):
             if field.offset > end:
                 parts.append(construct.Padding(field.offset - end))
-            order = "<" if field.byte_order == "little" else ">"
-            parts.append(f"at{field.offset}" / construct.FormatField(order, STRUCT_CODES[field.type]))
-            end = field.offset + field.size_bytes
+            parts.append(f"at{field.offset}" / field.format_field())
+            end = field.span.stop
         return construct.Struct(*parts, construct.Padding(self.size_bytes - end))
 
     @cached_property
@@ -145,6 +164,9 @@ class RecordCodec:
             if field.type == "f32" and math.isfinite(number) and quantity.name != "Time":
                 number = round(number, quantity.decimals)  # digits beyond the sensor's are binary noise
             values[field.name] = quantity.from_number(number)
+        for name, slot, offset, other in self._alternatives:
+            if other.parse(raw[offset:]) != stored[slot]:
+                values[name] = None
         return values
 
     def encode(self, values: Mapping[str, Value]) -> bytes:

@@ -18,6 +18,7 @@ HISTORY_CAPACITY = (0x2100, 1)
 HISTORY_USED = (0x2100, 2)
 HISTORY_POINTER = (0x2100, 3)
 HISTORY_RECORD = (0x2101, 0)
+_FACTORY_NODE_ID = 100  # of LubCos, the only one whose COB-IDs are settings with a default
 _SIGNED_TYPES = (0x02, 0x03, 0x04)
 
 
@@ -183,7 +184,7 @@ def _load_dictionary(eds: str, node_id: int) -> "ObjectDictionary":
 
 @cache
 def _shared_dictionary(eds: str) -> "ObjectDictionary":
-    return _load_dictionary(eds, 1)
+    return _load_dictionary(eds, _FACTORY_NODE_ID)
 
 
 def _spans(numbers: tuple[int, ...]) -> str:

@@ -11,8 +11,6 @@ from oilgate.models._quantity import Action, Setting, Value
 from oilgate.sources._simulated_lubcos import LubcosSimulation
 from oilgate.sources._simulated_opcom import OpcomSimulation
 
-MAX_SPEED = 100_000
-DEFAULT_RECORDS = 120
 _SHORTEST_TICK_S = 0.05
 _FIRMWARE = {"opcom": "2.00.15", "opcom-2013": "1.00.00"}
 
@@ -23,7 +21,7 @@ class SimulatedSensor(Sensor):
     The seed decides the serial number and the history it starts with.
     """
 
-    def __init__(self, name: str, model: Model, seed: int = 1, speed: float = 1, records: int = DEFAULT_RECORDS):
+    def __init__(self, name: str, model: Model, seed: int, speed: float, records: int) -> None:
         super().__init__(name)
         self.simulation = (OpcomSimulation if model.measured else LubcosSimulation)(model, seed)
         self.simulation.run_until(records * self.simulation.save_interval_s)

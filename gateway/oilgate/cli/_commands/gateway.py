@@ -1,0 +1,92 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from oilgate.cli._options import SENSORS, Bitrate, Channel, Interface, require_bus
+
+if TYPE_CHECKING:
+    from oilgate._config import GatewayConfig
+
+
+def gateway(
+    interface: Interface = None,
+    channel: Channel = None,
+    bitrate: Bitrate = None,
+    route: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SOURCE[=FACE]", help="Such as canopen:10=tcp://127.0.0.1:4001. Give one per sensor."),
+    ] = None,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file instead of the flags.")] = None,
+    check: Annotated[bool, typer.Option("--check", help="Check the configuration, print it and end.")] = False,
+    interval: Annotated[float | None, typer.Option(metavar="S", help="Seconds between polls; 2 if not given.")] = None,
+    cia309: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FACE", help="Serve CiA 309-3 commands on tcp://HOST:PORT, pty:PATH or a serial port."),
+    ] = None,
+    read_only: Annotated[bool, typer.Option("--read-only", help="No face passes a write to a sensor.")] = False,
+    allow_writes: Annotated[
+        bool, typer.Option("--allow-writes", help="Also take writes on addresses other than loopback.")
+    ] = False,
+    missing: Annotated[
+        str | None, typer.Option(metavar="nan|omit|zero", help="What a text frame has for a value that is unknown.")
+    ] = None,
+    sim_speed: Annotated[float | None, typer.Option(metavar="FACTOR", help="Speeds simulated sensors up.")] = None,
+    sim_records: Annotated[
+        int | None, typer.Option(metavar="N", help="Records that simulated sensors start with.")
+    ] = None,
+) -> None:
+    """Serve sensors in other protocols, until Ctrl-C or SIGTERM."""
+    import asyncio
+
+    from oilgate._config import load_config
+    from oilgate._gateway import Gateway
+    from oilgate.cli._running import log_as_service, run_until_stopped
+
+    async def serve() -> None:
+        async with Gateway(settings):
+            await asyncio.Event().wait()
+
+    flags = _given(
+        interval=interval,
+        allow_writes=allow_writes or None,
+        missing=missing,
+        bus=_given(interface=interface, channel=channel, bitrate=bitrate) or None,
+        simulation=_given(speed=sim_speed, records=sim_records) or None,
+        route=route or None,
+        cia309=cia309 or None,
+    )
+    if config is None:
+        settings = _from_flags(flags)
+    elif flags:
+        raise typer.BadParameter("--config takes no other flag but --read-only and --check; put them in the file")
+    else:
+        settings = load_config(config)
+    if read_only:
+        settings = settings.model_copy(update={"read_only": True})
+    if check:
+        print(settings.model_dump_json(indent=2, exclude_none=True))
+        return
+    log_as_service()
+    run_until_stopped(serve())
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _from_flags(flags: dict[str, Any]) -> "GatewayConfig":
+    from oilgate._config import GatewayConfig, routes_from_flags
+    from oilgate._errors import ConfigError
+    from oilgate._toml import validate
+
+    if "bus" in flags:
+        require_bus(flags["bus"].get("interface"), flags["bus"].get("channel"))
+    try:
+        return validate(flags | {"route": routes_from_flags(flags.get("route", []))}, GatewayConfig)
+    except ConfigError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=SENSORS)(gateway)

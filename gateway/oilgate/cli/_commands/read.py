@@ -1,0 +1,73 @@
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from oilgate.cli._options import SENSORS, Bitrate, Channel, Interface
+from oilgate.cli._sensor_options import LayoutFile, Source, with_sensor
+
+if TYPE_CHECKING:
+    from oilgate._sensor import Sensor
+    from oilgate.models._model import Model
+    from oilgate.models._quantity import Value
+
+
+def read(
+    source: Source,
+    names: Annotated[list[str] | None, typer.Argument(metavar="[NAME]...", help="Only these.")] = None,
+    interface: Interface = None,
+    channel: Channel = None,
+    bitrate: Bitrate = None,
+    settings: Annotated[bool, typer.Option("--settings", help="Also the settings and diagnostic values.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    layout: LayoutFile = None,
+) -> None:
+    """Show a sensor's readings, status and settings."""
+
+    async def show(sensor: "Sensor") -> None:
+        model, readings = sensor.model, dict((await sensor.read()).values)
+        status, light = model.active_status(readings), model.light(readings)
+        fetched = await sensor.get_many(setting.name for setting in model.settings) if settings else {}
+        if names:
+            fetched |= {name: await sensor.get(name) for name in names if name not in readings}
+            readings = {name: readings[name] for name in names if name in readings}
+        if as_json:
+            summary = {"light": light, "status": [bit.name for bit in status], "readings": readings}
+            print(json.dumps({"source": source, **dataclasses.asdict(sensor.identity), **summary, "settings": fetched}))
+            return
+        if not names:
+            print(_heading(sensor))
+            print(f"Status: {'; '.join((light or 'unknown', *(bit.description for bit in status)))}\n")
+        _print_values(model, readings | fetched)
+
+    with_sensor(source, (interface, channel, bitrate), show, layout)
+
+
+def _heading(sensor: "Sensor") -> str:
+    from fieldcan.canopen._types import printable
+
+    identity = sensor.identity
+    parts = [f"{identity.vendor} {identity.product} ({identity.model})"]
+    parts += [f"serial number {identity.serial_number}"] * (identity.serial_number is not None)
+    parts += [f"firmware {identity.firmware}"] * (identity.firmware is not None)
+    return printable(", ".join(parts))
+
+
+def _print_values(model: "Model", values: Mapping[str, "Value"]) -> None:
+    from fieldcan.canopen._types import printable
+    from oilgate.models._layout import column_quantity
+
+    rows = []
+    for name, value in values.items():
+        quantity = column_quantity(model, name)
+        text = "n/a" if value is None else printable(quantity.format(value))
+        rows.append((name, text, quantity.unit, quantity.description if name in model.quantities else ""))
+    name_width, value_width, unit_width = (max(len(row[column]) for row in rows) for column in range(3))
+    for name, text, unit, description in rows:
+        print(f"{name:<{name_width}}  {text:>{value_width}} {unit:<{unit_width}}  {description}".rstrip())
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=SENSORS)(read)

@@ -1,0 +1,69 @@
+"""What the commands that talk to one sensor share."""
+
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from oilgate._sensor import Sensor
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="SOURCE", help="canopen:NODE, j1939:ADDRESS, a serial port, socket://HOST:PORT or sim:MODEL."
+    ),
+]
+LayoutFile = Annotated[
+    Path | None, typer.Option("--layout", metavar="FILE", help="The history record's layout, from `history learn`.")
+]
+_EXIT_INTERRUPTED = 130
+
+
+def with_sensor(
+    source: str,
+    bus: tuple[str | None, str | None, int | None],
+    work: Callable[["Sensor"], Awaitable[None]],
+    layout: Path | None = None,
+) -> None:
+    from oilgate._errors import ConfigError
+    from oilgate._routes import open_sensor
+    from oilgate._specs import CanopenSpec, J1939Spec, parse_source
+    from oilgate.cli._options import require_bus
+    from oilgate.cli._running import run_until_stopped
+
+    async def run() -> None:
+        async with open_sensor(source, *bus, layout=layout) as sensor:
+            await work(sensor)
+
+    try:
+        spec = parse_source(source)
+    except ConfigError as error:
+        raise typer.BadParameter(str(error)) from None
+    if isinstance(spec, CanopenSpec | J1939Spec):
+        require_bus(*bus[:2])
+    if not run_until_stopped(run()):
+        raise typer.Exit(_EXIT_INTERRUPTED)
+
+
+async def confirm_meanwhile(question: str, yes: bool) -> None:
+    """`confirm`, while the event loop goes on looking after the sensor and Ctrl-C still ends the command."""
+    import asyncio
+    import threading
+    from concurrent.futures import Future
+
+    from oilgate.cli._options import confirm
+
+    def ask() -> None:
+        answer.set_running_or_notify_cancel()
+        try:
+            confirm(question, yes)
+        except Exception as error:
+            answer.set_exception(error)
+        else:
+            answer.set_result(None)
+
+    answer: Future[None] = Future()
+    threading.Thread(target=ask, daemon=True).start()
+    await asyncio.wrap_future(answer)

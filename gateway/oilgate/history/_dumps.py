@@ -1,0 +1,170 @@
+"""Dumps that were saved earlier: the text of `RMem` from a terminal program, or raw records as JSON Lines."""
+
+import csv
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fieldcan._files import read_text
+from oilgate._errors import ConfigError, InvalidValue
+from oilgate._sensor import Record
+from oilgate.history._dump_lines import DumpLine, plain_number, split_line
+from oilgate.models._layout import MAX_RECORD_BYTES, RecordCodec, column_quantity, load_layout
+from oilgate.models._model import Model
+from oilgate.models._opcom import OPCOM, OPCOM_2013
+from oilgate.models._registry import MODELS
+from oilgate.text._framing import MAX_REPLY_BYTES
+from oilgate.text._parsing import canonical_name, named_fields, parse_header, without_unit
+
+MAX_DUMP_BYTES = 32 << 20
+# Commands that the terminal echoed, other replies, and what terminal programs and spreadsheets put first.
+_CHATTER = re.compile(r"(\?.*|[RWSC][A-Za-z][-\w%:;,.\t ]{0,24}|finished|ok|Mem[SU]:.*|.*\bSN:.*|=~=.*|sep=.)")
+
+
+@dataclass
+class Dump:
+    path: Path
+    model: Model = OPCOM
+    columns: tuple[str, ...] = ()
+    records: list[Record] = field(default_factory=list)
+    decimals: dict[str, int] = field(default_factory=dict)
+    """The most that each column was printed with."""
+    edited: bool = False
+    """Whether a spreadsheet may have turned the classes 000 and 00 into 0."""
+    unreadable: list[tuple[int, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def model_for_columns(columns: Iterable[str]) -> Model:
+    names = {name.lower() for name in columns}
+    return min(MODELS.values(), key=lambda model: len(names ^ {name.lower() for name in model.columns}))
+
+
+def load_dump(path: Path, layout_path: Path | None) -> Dump:
+    """A text dump as it is, or a raw one decoded by a layout."""
+    if not read_text(path, MAX_DUMP_BYTES).lstrip().startswith("{"):
+        return load_text_dump(path)
+    if layout_path is None:
+        raise ConfigError(f"{path} holds raw records; give --layout FILE to decode them")
+    dump, layout = load_raw_dump(path), load_layout(layout_path)
+    dump.columns = tuple(field.name for field in layout.fields)
+    dump.model = model_for_columns(dump.columns)
+    codec = RecordCodec(dump.model, layout)
+    try:
+        dump.records = [Record(codec.decode(record.raw or b""), record.raw) for record in dump.records]
+    except InvalidValue as error:
+        raise ConfigError(f"{layout_path} does not fit {path}: {error}") from None
+    return dump
+
+
+def load_raw_dump(path: Path) -> Dump:
+    dump, found = Dump(path), []
+    for number, line in enumerate(read_text(path, MAX_DUMP_BYTES).split("\n"), start=1):
+        try:
+            if line.strip():
+                found.append((number, bytes.fromhex(json.loads(line)["raw"])))
+        except (ValueError, KeyError, TypeError, RecursionError):
+            dump.unreadable.append((number, 'not a JSON object with "raw" in hex'))
+    sizes = Counter(len(raw) for _, raw in found if 0 < len(raw) <= MAX_RECORD_BYTES)
+    if not sizes:
+        raise ConfigError(f"{path}: holds no raw records; make it with `oilgate history canopen:NODE -o FILE.jsonl`")
+    size = sizes.most_common(1)[0][0]
+    dump.records = [Record({}, raw) for _, raw in found if len(raw) == size]
+    dump.unreadable += [(n, f"{len(raw)} bytes, where the others have {size}") for n, raw in found if len(raw) != size]
+    dump.unreadable.sort()
+    return dump
+
+
+def load_text_dump(path: Path) -> Dump:
+    dump = Dump(path)
+    rows = _rows_of(dump, read_text(path, MAX_DUMP_BYTES))
+    if not rows:
+        raise ConfigError(f"{path}: holds no history records; save what the sensor answers to RMem")
+    if not dump.columns:
+        dump.columns = _columns_by_count(path, rows)
+    dump.model = model_for_columns(dump.columns)
+    dump.columns = tuple(canonical_name(dump.model, name) for name in dump.columns)
+    verdicts = Counter(line.checksum_right for _, line in rows)
+    trust_checksums = verdicts[True] >= verdicts[False]
+    if not trust_checksums:
+        dump.notes.append("most checksums are wrong, as after editing in a spreadsheet; they were not used")
+    dump.edited = not trust_checksums or not verdicts[True]
+    has_checksums = sum(line.has_checksum for _, line in rows) > 0.9 * len(rows)
+    seen = set()
+    for number, line in rows:
+        try:
+            if trust_checksums and line.checksum_right is False:
+                raise InvalidValue("its checksum is wrong")
+            if has_checksums and not line.has_checksum and number == rows[-1][0]:
+                raise InvalidValue("it is cut off")
+            record = _record(dump, line.cells)
+        except InvalidValue as error:
+            dump.unreadable.append((number, str(error)))
+            continue
+        if (key := tuple(record.values.values())) not in seen:  # a log may hold two dumps of one memory
+            seen.add(key)
+            dump.records.append(record)
+    dump.unreadable.sort()
+    if not dump.records:
+        raise ConfigError(f"{path}: no record can be read; line {dump.unreadable[0][0]}: {dump.unreadable[0][1]}")
+    return dump
+
+
+def _rows_of(dump: Dump, text: str) -> list[tuple[int, DumpLine]]:
+    """The lines that hold records, by their number. Sets the dump's columns if it names them."""
+    bare, named = [], []
+    named_columns: tuple[str, ...] = ()
+    for number, content in enumerate(text.split("\n"), start=1):
+        try:
+            if len(content) > 2 * MAX_REPLY_BYTES:
+                raise csv.Error
+            line = split_line(content)
+        except csv.Error:
+            dump.unreadable.append((number, "it is too long or not text"))
+            continue
+        fields = named_fields(line.cells)
+        if header := parse_header(OPCOM, ";".join(map(without_unit, line.cells))):
+            dump.columns = dump.columns or header
+        elif "Time" in fields and len(fields) > 2:
+            named_columns = named_columns or tuple(fields)
+            named.append((number, DumpLine(tuple(fields.values()), line.checksum_right, line.has_checksum)))
+        elif len(line.cells) > 1 and re.match(r"[-+.,\d]", line.cells[0]):
+            bare.append((number, line))
+        elif line.cells and not fields and not _CHATTER.fullmatch(content.strip().strip('",;')):
+            dump.unreadable.append((number, "it is neither a record nor a command"))
+    if named and not bare:  # else they are live readings that were asked for in between
+        dump.columns = named_columns
+    return bare or named
+
+
+def _columns_by_count(path: Path, rows: Sequence[tuple[int, DumpLine]]) -> tuple[str, ...]:
+    count = Counter(len(line.cells) for _, line in rows).most_common(1)[0][0]
+    for model in (OPCOM, OPCOM_2013):
+        # LubCos columns differ by firmware, and end in one status word where an OPCom has four.
+        ends_in_words = any(all(cell.lower().startswith("0x") for cell in line.cells[-4:]) for _, line in rows)
+        if count == len(model.columns) and ends_in_words:
+            return model.columns
+    raise ConfigError(f"{path}: nothing names its {count} columns; put the sensor's answer to RMemO on top")
+
+
+def _record(dump: Dump, cells: Sequence[str]) -> Record:
+    if len(cells) != len(dump.columns):
+        raise InvalidValue(f"it has {len(cells)} values for {len(dump.columns)} columns")
+    values, decimals = {}, {}
+    for name, cell in zip(dump.columns, cells, strict=True):
+        if name == "raw":  # in our own CSV files
+            continue
+        quantity = column_quantity(dump.model, name)
+        if cell[:2].lower() == "0x" and quantity.hex_digits == 4 and len(cell) < 6:
+            raise InvalidValue(f"{name} is cut off")
+        text = plain_number(cell)
+        values[name] = quantity.parse(text or "nan")
+        mantissa, _, exponent = text.lower().partition("e")
+        if not quantity.hex_digits and values[name] is not None:
+            decimals[name] = len(mantissa.partition(".")[2]) - int(exponent or 0)
+    for name, count in decimals.items():
+        dump.decimals[name] = max(count, dump.decimals.get(name, 0))
+    return Record(values)

@@ -1,0 +1,80 @@
+"""History records as CSV or JSON Lines."""
+
+import contextlib
+import csv
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+from fieldcan._files import replacing, spreadsheet_text
+from oilgate._sensor import Record
+from oilgate.models._layout import column_quantity
+from oilgate.models._model import Model
+from oilgate.models._quantity import Quantity, Value
+
+
+class JsonlWriter:
+    def __init__(self, file: TextIO) -> None:
+        self.count = 0
+        self._file = file
+
+    def write(self, record: Record) -> None:
+        self.count += 1
+        self._file.write(json.dumps({**record.values, "raw": None if record.raw is None else record.raw.hex()}) + "\n")
+
+    def finish(self) -> None:
+        """An empty file is no records."""
+
+
+class CsvWriter:
+    """Records that could not be decoded have the one column `raw`."""
+
+    def __init__(self, file: TextIO, quantities: Sequence[Quantity]) -> None:
+        self.count = 0
+        self._rows = csv.writer(file, lineterminator="\n")
+        self._quantities = quantities
+        self._with_raw = False
+
+    def write(self, record: Record) -> None:
+        if not self.count:
+            self._quantities = self._quantities if record.values else ()
+            self._with_raw = record.raw is not None
+            self._write_header()
+        self.count += 1
+        cells = [_cell(quantity, record.values.get(quantity.name)) for quantity in self._quantities]
+        self._rows.writerow(cells + [(record.raw or b"").hex()] * self._with_raw)
+
+    def finish(self) -> None:
+        if not self.count:
+            self._write_header()
+
+    def _write_header(self) -> None:
+        self._rows.writerow(
+            [spreadsheet_text(quantity.name) for quantity in self._quantities] + ["raw"] * self._with_raw
+        )
+
+
+def _cell(quantity: Quantity, value: Value) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return spreadsheet_text(value)
+    text = quantity.format(value)
+    return text if quantity.hex_digits or float(text) == value else str(value)
+
+
+@contextlib.contextmanager
+def record_writer(path: Path | None, model: Model, columns: Sequence[str]) -> Iterator[JsonlWriter | CsvWriter]:
+    """The file appears under its name only when it is complete. Without a path, CSV goes to standard output."""
+    with contextlib.ExitStack() as stack:
+        file = sys.stdout
+        if path is not None:
+            file = stack.enter_context(stack.enter_context(replacing(path)).open("w", encoding="utf-8", newline=""))
+        if path is not None and path.suffix.lower() == ".jsonl":
+            writer: JsonlWriter | CsvWriter = JsonlWriter(file)
+        else:
+            writer = CsvWriter(file, [column_quantity(model, name) for name in columns])
+        yield writer
+        writer.finish()
