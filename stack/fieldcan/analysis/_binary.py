@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, cast
@@ -34,7 +35,9 @@ def blf_messages(file: BinaryIO) -> Iterator[can.Message]:
 
 def mf4_messages(path: Path, name: str) -> Iterator[can.Message]:
     module: Any = importlib.import_module("can.io.mf4")
-    if module.asammdf is None:  # it may only have been kept out to start faster
+    if module.asammdf is None:  # the command line keeps it out to start faster
+        if sys.modules.get("asammdf", module) is None:
+            del sys.modules["asammdf"]
         module = importlib.reload(module)
     if module.asammdf is None:
         raise FileFormatError(f'{name}: reading MF4 needs the mf4 extra; run pip install ".[mf4]" in your clone')
