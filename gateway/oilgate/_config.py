@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from oilgate import _specs
 from oilgate._errors import ConfigError
+from oilgate._fleet_config import ModbusConfig, MqttConfig, StoreConfig, WebConfig
 from oilgate._j1939_config import J1939Table
 from oilgate._toml import FilePath, Table, checked_by, load_toml
 from oilgate.models._registry import MODELS
@@ -40,6 +41,10 @@ class RouteConfig(Table):
     broadcast_interval: int | None = Field(default=None, ge=0, le=60)
     broadcast_dbc: FilePath | None = None
 
+    @property
+    def sensor_name(self) -> str:
+        return self.name or self.source.strip()
+
 
 class GatewayConfig(Table):
     format: int = CONFIG_FORMAT
@@ -52,6 +57,10 @@ class GatewayConfig(Table):
     simulation: SimulationConfig = SimulationConfig()
     route: list[RouteConfig] = Field(default_factory=list, max_length=MAX_ROUTES)
     cia309: list[Annotated[str, checked_by(_specs.parse_line)]] = Field(default_factory=list)
+    store: StoreConfig | None = None
+    web: WebConfig | None = None
+    modbus: ModbusConfig | None = None
+    mqtt: MqttConfig | None = None
 
     @model_validator(mode="after")
     def _check_routes(self) -> Self:
@@ -63,8 +72,7 @@ class GatewayConfig(Table):
         for number, route in enumerate(self.route, start=1):
             source = _specs.parse_source(route.source)
             claims: list[tuple[str, str, object]] = [("source", route.source, ("source", _place(source)))]
-            if route.name is not None:
-                claims.append(("name", route.name, route.name))
+            claims.append(("name", route.sensor_name, route.sensor_name))
             self._check_bus(f"route[{number}].source", route.source, source)
             for text in route.faces:
                 self._check_bus(f"route[{number}].faces", text, face := _specs.parse_face(text))
@@ -76,6 +84,8 @@ class GatewayConfig(Table):
                 if claim in taken:
                     raise ValueError(f"route[{number}].{key}: {text} is in route[{taken[claim]}] already; use it once")
                 taken[claim] = number
+        if self.modbus is not None:
+            self.modbus.unit_names([route.sensor_name for route in self.route])
         return self
 
     def _check_bus(self, key: str, text: str, spec: _specs.SourceSpec | _specs.FaceSpec) -> None:

@@ -7,6 +7,7 @@ from typing import Self
 
 from fieldcan import Link
 from oilgate._config import GatewayConfig
+from oilgate._fleet import make_fleet_faces
 from oilgate._routes import make_face, make_sensor, make_shared_faces
 from oilgate._sensor import Sensor
 from oilgate.faces._face import Face
@@ -50,6 +51,7 @@ class Gateway:
             for route, sensor in zip(config.route, self.sensors, strict=True)
             for text in route.faces
         ] + make_shared_faces(config, link_for)
+        faces += make_fleet_faces(config, self.sensors, self.links)
         self.faces = [face for _, face in faces]
         for sensor in self.sensors:
             await self._stack.enter_async_context(sensor)

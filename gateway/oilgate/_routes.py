@@ -36,7 +36,7 @@ def _layout_of(route: RouteConfig) -> Layout | None:
 
 
 def make_sensor(config: GatewayConfig, route: RouteConfig, link_for: LinkFor, *, start_node: bool = True) -> Sensor:
-    spec, name = parse_source(route.source), route.name or route.source.strip()
+    spec, name = parse_source(route.source), route.sensor_name
     if isinstance(spec, J1939Spec):
         from oilgate.sources._j1939 import J1939Sensor
 

@@ -24,6 +24,12 @@ def gateway(
         list[str] | None,
         typer.Option(metavar="FACE", help="Serve CiA 309-3 commands on tcp://HOST:PORT, pty:PATH or a serial port."),
     ] = None,
+    store: Annotated[Path | None, typer.Option(metavar="FILE", help="Keep readings and history in SQLite.")] = None,
+    web: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve a page, JSON and metrics.")] = None,
+    modbus: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve Modbus TCP, a unit per route.")] = None,
+    mqtt: Annotated[
+        str | None, typer.Option(metavar="URL", help="Publish to mqtt://HOST:PORT, or mqtts:// for TLS.")
+    ] = None,
     read_only: Annotated[bool, typer.Option("--read-only", help="No face passes a write to a sensor.")] = False,
     allow_writes: Annotated[
         bool, typer.Option("--allow-writes", help="Also take writes on addresses other than loopback.")
@@ -55,6 +61,10 @@ def gateway(
         simulation=_given(speed=sim_speed, records=sim_records) or None,
         route=route or None,
         cia309=cia309 or None,
+        store=_given(path=store) or None,
+        web=_given(address=web) or None,
+        modbus=_given(address=modbus) or None,
+        mqtt=_given(url=mqtt) or None,
     )
     if config is None:
         settings = _from_flags(flags)
