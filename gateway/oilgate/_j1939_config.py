@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from oilgate._toml import Table
+from oilgate._toml import FilePath, Table
 
 MAX_READINGS = 64
 
@@ -43,8 +43,8 @@ class SignalReading(Table):
 
 
 class J1939Table(Table):
-    dbc: str = Field(min_length=1)
-    """A path from the config's folder, or the name of a DBC that ships with oilgate."""
+    dbc: FilePath
+    """A DBC that ships with oilgate is found by its name, unless a file of that name is there."""
     readings: dict[
         Annotated[str, AfterValidator(_reading_name)],
         Annotated[SignalReading, BeforeValidator(lambda entry: {"signal": entry} if isinstance(entry, str) else entry)],

@@ -113,10 +113,10 @@ def shipped_codec(name: str) -> PgnCodec:
     return PgnCodec.load(data_file("dbc", name))
 
 
-def load_codec(dbc: str | Path, folder: Path | None = None) -> PgnCodec:
-    path = (folder or Path()) / Path(dbc).expanduser()
-    if dbc in (OWN_DBC, STANDARD_DBC, ICM_DBC) and not path.exists():
-        return shipped_codec(str(dbc))
+def load_codec(path: Path) -> PgnCodec:
+    if path.name in (OWN_DBC, STANDARD_DBC, ICM_DBC) and not path.exists():
+        _log.info("using the %s that ships with oilgate", path.name)
+        return shipped_codec(path.name)
     try:
         codec = PgnCodec.load(path)
     except FileFormatError as error:
@@ -136,15 +136,13 @@ def own_profile(model: Model) -> Profile:
     return profile_by_names(model, shipped_codec(OWN_DBC))
 
 
-def foreign_profile(
-    address: int, model_name: str | None, table: J1939Table | None, folder: Path | None
-) -> Profile | None:
+def foreign_profile(address: int, model_name: str | None, table: J1939Table | None) -> Profile | None:
     """How the user says that an ECU is to be read. None leaves it to the ECU to identify itself."""
     model = None if model_name is None else J1939_MODELS.get(model_name.lower())
     if model_name is not None and model is None:
         raise ConfigError(f"unknown model {model_name!r}; choose from {', '.join(J1939_MODELS)}, or supply a DBC")
     if table is not None:
-        return _table_profile(address, model, table, load_codec(table.dbc, folder))
+        return _table_profile(address, model, table, load_codec(table.dbc))
     if model is ICM:
         return Profile(ICM, _bind_by_names(ICM, shipped_codec(ICM_DBC), address), frozenset({"ResultCodes"}))
     return None if model is None else own_profile(model)

@@ -108,6 +108,13 @@ async def test_commanded_address_and_misuse(node, wire):
     assert len(wire.starting("18EEFF33")) == 2
 
 
+async def test_a_node_that_may_take_any_address_leaves_one_that_is_in_use(open_link, wire):
+    async with Node(open_link()) as node:
+        first = node.address
+        wire.send(f"18FF00{first:02X}#00")
+        await until(lambda: node.address == first + 1)
+
+
 async def test_requests_are_answered_or_refused(node, wire):
     broadcaster = Broadcaster(node)
     for pgn, data in {0xFF00: b"short", 0xFF01: b"123456789", 0xFF02: None, 0xEF00: b"pdu1"}.items():

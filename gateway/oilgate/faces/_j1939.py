@@ -181,7 +181,7 @@ class _Ecu:
         self._profiles: tuple[Profile, ...] = ()
         self._frames: dict[int, bytes] = {}
         self._sent_frames: dict[int, bytes] = {}
-        self._description = b""
+        self._description = self._sent_status = b""
         self._checksum = self._sent_checksum = self._reboots = 0
         self._interval_s = DEFAULT_INTERVAL_S
         self._closed = False
@@ -226,12 +226,11 @@ class _Ecu:
         return self._description
 
     def _on_event(self, event: SensorEvent) -> None:
-        was_current = self._checksum == self._sent_checksum
         self._reboots += event.kind == "rebooted"
         self._update()
         if event.kind in ("alive", "lost"):
             self._send_readings(everything=True)
-        elif was_current and self._interval_s:
+        elif self._status() != self._sent_status:
             self._send_status()
 
     def _update(self) -> None:
@@ -285,7 +284,8 @@ class _Ecu:
         self._send_status()
 
     def _send_status(self) -> None:
-        self.node._offer(status_layout().pgn, self._status())
+        self._sent_status = self._status()
+        self.node._offer(status_layout().pgn, self._sent_status)
 
     def _status(self) -> bytes:
         state = "lost" if self._closed else self._sensor.state

@@ -33,6 +33,7 @@ from oilgate._j1939_commands import (
     value_text,
 )
 from oilgate._j1939_map import INTERVAL_SETTING, compact_json
+from oilgate._quiet import QuietLog
 from oilgate._sensor import Record, Sensor
 
 MAX_RUNNING_COMMANDS = 16
@@ -113,6 +114,7 @@ class CommandServer:
         self._last_write: dict[int, tuple[Command, Reply, float]] = {}
         self._histories: dict[tuple[int, int], _Open] = {}
         self._reasons: dict[tuple[int, int], str] = {}
+        self._refusals = QuietLog(_log)
         self._unsubscribe = node.subscribe(self._on_message, PGN_COMMAND)
 
     async def close(self) -> None:
@@ -178,10 +180,8 @@ class CommandServer:
             except (OilgateError, FieldcanError) as error:
                 result = next((code for code, kind in ERRORS.items() if isinstance(error, kind)), Result.FAILED)
                 reason = str(error)
-        if reason not in self._reasons.values():
-            quiet = command.operation not in _WRITES and result in (Result.NOT_SUPPORTED, Result.OFFLINE)
-            level = logging.DEBUG if quiet else logging.WARNING
-            _log.log(level, "%s: refused a command from J1939 address %d: %s", self._sensor.name, client, reason)
+        if command.operation in _WRITES or result not in (Result.NOT_SUPPORTED, Result.OFFLINE):
+            self._refusals.warning(f"{self._sensor.name}: refused a command from J1939 address {client}: {reason}")
         # The reply is one frame, for controllers that have no transport protocol. Others ask for the reason.
         self._reasons.pop((client, command.tag), None)
         self._reasons[client, command.tag] = reason

@@ -10,7 +10,6 @@ import logging
 import time
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Iterator
-from pathlib import Path
 
 from fieldcan import FieldcanError, Link
 from fieldcan.j1939._errors import NoAnswer
@@ -54,7 +53,7 @@ def _shared_node(link: Link) -> Iterator[Node]:
 
 
 class J1939Sensor(Sensor):
-    """`model` and `table` say how to read an ECU that is not this project's. `table.dbc` is relative to `folder`."""
+    """`model` and `table` say how to read an ECU that is not this project's."""
 
     def __init__(
         self,
@@ -63,14 +62,13 @@ class J1939Sensor(Sensor):
         *,
         model: str | None = None,
         table: J1939Table | None = None,
-        folder: Path | None = None,
         name: str | None = None,
     ) -> None:
         super().__init__(name or f"j1939:{address}")
         if not 0 <= address <= MAX_ADDRESS:
             raise ConfigError(f"j1939:{address}: a J1939 address is 0 to {MAX_ADDRESS}")
         try:
-            self._profile = foreign_profile(address, model, table, folder)
+            self._profile = foreign_profile(address, model, table)
         except ConfigError as error:
             raise ConfigError(f"{self.name}: {error}") from None
         self._link, self._table = link, table
@@ -136,6 +134,8 @@ class J1939Sensor(Sensor):
 
     async def _run(self) -> None:
         with _shared_node(self._link) as node:
+            node._avoid(self._configured_address)
+            await asyncio.sleep(0)  # lets the table hear that claim
             while True:
                 try:
                     await self._attend(node)
@@ -144,6 +144,10 @@ class J1939Sensor(Sensor):
                     if isinstance(error, ConfigError) and str(error) != self._logged_problem:
                         self._logged_problem = str(error)
                         _log.warning("%s: %s", self.name, error)
+                except Exception as error:  # or the last values would stand for ever
+                    _log.exception("%s: reading it failed", self.name)
+                    self._become_lost(f"an internal error: {error!r}")
+                    await asyncio.sleep(_ASK_ALL_INTERVAL_S)
                 await asyncio.sleep(RETRY_S)
 
     async def _attend(self, node: Node) -> None:
@@ -186,6 +190,8 @@ class J1939Sensor(Sensor):
             # A like device at the configured address is the replacement, unless the sensor has only moved aside.
             if table.address_of(known) is None or not await self._answers(node, known):
                 self._ecu_name = holder
+                if holder != known:
+                    _log.warning("%s is now the ECU with NAME %s, no longer %s", self.name, holder, known)
         elif table.address_of(known) is None:
             raise ConfigError(f"address {address} now belongs to another kind of ECU, with NAME {holder}")
 

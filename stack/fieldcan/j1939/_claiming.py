@@ -57,6 +57,7 @@ class Claimer:
         self._table = table
         self._running = False
         self._lost: set[int] = set()
+        self._avoided: set[int] = set()
         self._defences: deque[tuple[Name, float]] = deque(maxlen=_MAX_DEFENCES)
         self._misuse_quiet_until_s = -math.inf
 
@@ -114,9 +115,15 @@ class Claimer:
     def on_twin(self, identity_number: int, now_s: float) -> list[Frame]:
         """Another ECU answers this one's claim with the very same NAME. Take another NAME, and leave it the address."""
         self.name = dataclasses.replace(self.name, identity_number=identity_number)
-        self._lost.add(self.wanted)
-        free = self._free_address()
-        return self._claim(self.wanted if free is None else free, now_s)
+        return self.avoid(self.wanted, now_s) or self._claim(self.wanted, now_s)
+
+    def avoid(self, address: int, now_s: float) -> list[Frame]:
+        """Leave an address to an ECU that will not contest it, if there is another to take."""
+        self._avoided.add(address)
+        if address != self.wanted or (free := self._free_address()) is None:
+            return []
+        self.wanted = free
+        return self._claim(free, now_s) if self._running else []
 
     def _claim(self, address: int, now_s: float) -> list[Frame]:
         self.wanted, self.address, self.defeated = address, None, False
@@ -130,7 +137,7 @@ class Claimer:
         return recent == _MAX_DEFENCES
 
     def _free_address(self) -> int | None:
-        free = set(ARBITRARY_ADDRESSES) - self._lost - self._table.names.keys()
+        free = set(ARBITRARY_ADDRESSES) - self._lost - self._avoided - self._table.names.keys()
         return min(free, key=lambda address: (address - self.wanted) % 256, default=None)
 
     def _cannot_claim_delay_s(self) -> float:

@@ -71,6 +71,7 @@ class Node:
         self._retry = Alarm(self._start_claiming)
         self._obstacle: FieldcanError | None = None
         self._closed = False
+        self._misuses = 0
         self._misuse_logged = False
         self._waiters: set[asyncio.Future[Any]] = set()
         self._address_waiters: set[asyncio.Future[None]] = set()
@@ -194,6 +195,9 @@ class Node:
         """Answer requests for a PGN with data, or with an acknowledgement's control byte."""
         self._answers[pgn] = answer
 
+    def _avoid(self, address: int) -> None:
+        self._follow_claimer(self._claimer.avoid(address, time.monotonic()))
+
     def _begin(self, pgn: int, data: bytes, destination: int, priority: int) -> Transfer | None:
         assert self.address is not None
         if len(data) <= 8:
@@ -288,6 +292,11 @@ class Node:
         self._follow_claimer(self._claimer.on_command(message.data, time.monotonic()))
 
     def _on_misuse(self) -> None:
+        self._misuses += 1
+        # Only a few times: an adapter that echoes our own frames would chase us through all addresses.
+        if self._chosen_address is None and self.name.arbitrary_address_capable and self._misuses <= 3:
+            self._avoid(self._claimer.wanted)
+            return
         if not self._misuse_logged:
             self._misuse_logged = True
             _log.warning("another ECU sends from our J1939 address %s; give one of them another", self.address)
