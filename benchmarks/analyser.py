@@ -121,9 +121,15 @@ def main() -> None:
         parser.error("--log and --dbc go together")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        # All run from bytecode, as installed packages do.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
         table, whole, demo = folder / "signals.parquet", folder / "whole.dbc", folder / "demo.dbc"
         write_dbc(whole, whole=True)
         write_dbc(demo, whole=False)
+        write_log(warm_up := folder / "warm-up.log", 1)
+        measure(*OILGATE, "decode", warm_up, "--dbc", demo, "-o", table)
+        measure(*OILGATE, "analyze", warm_up, "--dbc", demo, "--html", folder / "report.html")
         if arguments.log:
             with arguments.log.open("rb") as file:
                 frames = sum(1 for _ in file)

@@ -55,7 +55,7 @@ class HistoryRecovery:
         self._objects |= {key: raw for key, raw in values.items() if key in self._keys and isinstance(raw, int)}
 
     def on_transfer(self, transfer: Transfer) -> list[Note]:
-        key = transfer.index, transfer.subindex
+        key = transfer.key
         if key == HISTORY_POINTER:
             self._position = int.from_bytes(transfer.data, "little")
         if key != HISTORY_RECORD or transfer.direction != "upload":

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import gc
 import logging
 import os
 import re
@@ -66,6 +67,13 @@ AssumeLayout = Annotated[
 ]
 
 
+def _tune_process() -> None:
+    gc.set_threshold(100_000)  # imports and blocks make many objects and hardly a cycle
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start threads that nothing here uses
+    # Once it has freed a block this large, glibc keeps smaller ones instead of asking the kernel for each array.
+    bytes(16 << 20)
+
+
 def whole_number(text: str, allowed: range, option: str) -> int:
     from fieldcan.canopen._types import parse_integer
 
@@ -121,7 +129,7 @@ def read_definitions(
     layout_file: Path | None = None,
     assume_layout: bool = False,
 ) -> "Definitions":
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start threads that nothing here uses
+    _tune_process()
     from fieldcan.analysis import Definitions, load_dbc
     from oilgate._analysis import OilKnowledge
     from oilgate._analysis_history import LayoutChoice
@@ -174,11 +182,13 @@ def opened_log(path: str, *, prints_meanwhile: bool = False) -> "Iterator[Log]":
 
                 bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True, redirect_stdout=False))
                 task = bar.add_task("Reading", total=log.size_bytes)
-                log.on_progress = lambda done: bar.update(task, completed=done)
+                log._on_progress = lambda done: bar.update(task, completed=done)
 
         if sys.stderr.isatty() and log.size_bytes and not (prints_meanwhile and sys.stdout.isatty()):
-            log.on_progress = start_bar
+            log._on_progress = start_bar
+        log._read_ahead()
         yield log
+        gc.freeze()  # or the interpreter would search all objects for garbage as it ends
 
 
 def warn_of_unreadable(log: "Log") -> None:

@@ -280,7 +280,7 @@ class _Mender:
     def _target(self, message_id: str, signal_id: str, signal: str, node: str) -> str | None:
         if message_id:
             message = self.messages.get(_identifier(message_id))
-            return message and f"BO_ {message.dbc_id}"
+            return f"BO_ {message.dbc_id}" if message else None
         if signal_id:
             found = self._find(signal_id, signal)
             return found and f"SG_ {found[0].dbc_id} {found[1].name}"

@@ -1,18 +1,20 @@
 """The analysis of a bus, block by block, in memory that does not grow with the log."""
 
-import math
+import functools
 
 import numpy as np
 
 from fieldcan.analysis._block import FrameBlock
 from fieldcan.analysis._canopen_checks import CanopenChecks
 from fieldcan.analysis._decoder import Decoder, Definitions
+from fieldcan.analysis._envelope import intervals
 from fieldcan.analysis._events import DecodedBlock
 from fieldcan.analysis._findings import Findings, Party
 from fieldcan.analysis._j1939_checks import J1939Checks
 from fieldcan.analysis._summaries import Summaries
 from fieldcan.analysis._traffic import Traffic
 
+_party = functools.lru_cache(maxsize=1024)(Party)
 _MIN_GAP_S = 5.0
 _GAP_IN_INTERVALS = 100
 
@@ -32,8 +34,6 @@ class Analysis:
 
     def add(self, frames: FrameBlock) -> DecodedBlock:
         block = self.decoder.decode(frames)
-        # Channels and buffers let times go back a little, which rates and plots cannot use.
-        block.elapsed_s = np.maximum.accumulate(np.maximum(block.elapsed_s, self.now_s))
         self._check_clock(block)
         self.traffic.add(block)
         self.j1939.add(block)
@@ -57,7 +57,7 @@ class Analysis:
         self.summaries.add(block)
         times_s = block.elapsed_s[[row for row, _, _ in block.notes]].tolist()
         for (row, channel, note), time_s in zip(block.notes, times_s, strict=True):
-            party = Party(block.channels[channel], note.protocol, note.node)
+            party = _party(block.channels[channel], note.protocol, note.node)
             if note.kind == "bootup":
                 self.canopen.on_boot_up(party, time_s, self.traffic.sent_before(party, row, block))
             elif note.kind == "transport_error":
@@ -68,14 +68,16 @@ class Analysis:
                 self.findings.add(severity, code, party, text, time_s)
 
     def _check_clock(self, block: DecodedBlock) -> None:
-        for elapsed_s, _ in self.decoder.clock_steps:
-            text = "The time stamps step back: the logger's clock was set, or logs were joined; the step is left out"
-            self.findings.add("warning", "clock_step", Party(), text, elapsed_s)
-        times_s = np.append(self.now_s, block.elapsed_s)
-        if math.isnan(times_s[-1]):
-            return
-        for at in np.flatnonzero(np.diff(times_s) > _MIN_GAP_S).tolist():
-            start_s, end_s = times_s[at : at + 2].tolist()
+        text = "The time stamps step back: the logger's clock was set, or logs were joined; the step is left out"
+        self.findings.add_many("warning", "clock_step", Party(), text, self.decoder.clock_steps_s)
+        intervals_s = intervals(self.now_s, block.elapsed_s)
+        if intervals_s.min() < 0:
+            # Channels and buffers let times go back a little, which rates and plots cannot use.
+            block.elapsed_s = np.maximum.accumulate(np.maximum(block.elapsed_s, self.now_s))
+            intervals_s = intervals(self.now_s, block.elapsed_s)
+        for at in np.flatnonzero(intervals_s > _MIN_GAP_S).tolist():
+            end_s = float(block.elapsed_s[at])
+            start_s = end_s - float(intervals_s[at])
             if (end_s - start_s) * (self.frames + at) > _GAP_IN_INTERVALS * max(start_s, 1.0):
                 text = "No frames at all: the bus was off, or the recording has a gap"
                 self.findings.add("warning", "gap", Party(), text, start_s, end_s)

@@ -69,6 +69,9 @@ class FrameBlock:
     def take(self, positions: Array) -> "FrameBlock":
         return FrameBlock(*(column.take(positions, axis=0) for column in self._columns()))
 
+    def split(self, count: int) -> Iterator["FrameBlock"]:
+        return map(FrameBlock, *(np.array_split(column, count) for column in self._columns()))
+
     def widen(self, width: int) -> None:
         if width > self.data.shape[1]:
             self.data = np.pad(self.data, ((0, 0), (0, 64 - self.data.shape[1])))

@@ -27,6 +27,7 @@ SDO_REPLY = "SDO reply"
 _TIME_ID = 0x100
 _TIME_EPOCH = datetime.datetime(1984, 1, 1)
 _SHOWN_BYTES = 48
+_MAX_CACHED_TRANSFERS = 128
 _STATES = {state.value: state.name.lower().replace("_", "-") for state in nmt.NmtState}
 _COMMANDS = {command.value: command.name.lower().replace("_", " ") for command in nmt.NmtCommand} | {
     nmt.NmtCommand.PRE_OPERATIONAL.value: "enter pre-operational"
@@ -54,6 +55,15 @@ _abort_meaning = functools.lru_cache(maxsize=256)(abort_meaning)
 @functools.lru_cache(maxsize=256)
 def _emergency_meaning(code: int) -> str:
     return _COMMUNICATION_ERRORS.get(code) or Emergency(code, 0).meaning
+
+
+@functools.lru_cache(maxsize=1024)
+def _state_note(node: int, byte: int, guarded: bool) -> Note:
+    state = _STATES.get(byte & nmt.STATE_MASK) or f"unknown state 0x{byte & nmt.STATE_MASK:02X}"
+    fields: Fields = {"node": node, "state": state}
+    if guarded or byte > nmt.STATE_MASK:
+        return Note("guard_reply", node, fields | {"toggle": byte >> 7}, f"guard reply {state}")
+    return Note("heartbeat", node, fields, f"heartbeat {state}")
 
 
 def _sync_details(data: bytes) -> tuple[str, Fields]:
@@ -187,11 +197,7 @@ class CanopenDecoder:
             node.on_boot_up()
             self.changed |= node.revision != revision
             return [*notes, Note("bootup", node.node_id, {"node": node.node_id}, "boot-up")]
-        state = _STATES.get(data[0] & nmt.STATE_MASK) or f"unknown state 0x{data[0] & nmt.STATE_MASK:02X}"
-        fields: Fields = {"node": node.node_id, "state": state}
-        if guarded or data[0] > nmt.STATE_MASK:
-            return (Note("guard_reply", node.node_id, fields | {"toggle": data[0] >> 7}, f"guard reply {state}"),)
-        return (Note("heartbeat", node.node_id, fields, f"heartbeat {state}"),)
+        return (_state_note(node.node_id, data[0], guarded),)
 
     def _on_sdo(self, can_id: int, data: bytes, time_s: float) -> Sequence[Note]:
         node = self._node(can_id & 0x7F)
@@ -201,16 +207,14 @@ class CanopenDecoder:
     def _sdo_notes(self, node: CanopenNode, outcomes: list[Outcome]) -> list[Note]:
         notes, revision = [], node.revision
         for outcome in outcomes:
-            key = outcome.index, outcome.subindex
-            name = node.meaning(key).name
-            fields: Fields = {"node": node.node_id, "index": key[0], "subindex": key[1], "name": name or None}
-            fields["direction"] = outcome.direction
-            subject = f"SDO {_VERBS[outcome.direction]} {address_text(*key)}{name and ' ' + name}"
-            if node.device and not isinstance(outcome, Transfer):
-                node.device.on_failure(key)
             if isinstance(outcome, Transfer):
-                notes += [self._transfer_note(node, outcome, fields, subject), *node.learn(outcome)]
-            elif isinstance(outcome, Failed):
+                notes.append(node.transfer_notes.get(outcome) or self._new_transfer_note(node, outcome))
+                notes += node.learn(outcome)
+                continue
+            if node.device:
+                node.device.on_failure(outcome.key)
+            fields, subject = self._subject(node, outcome)
+            if isinstance(outcome, Failed):
                 fields |= {"cause": outcome.cause, "reason": outcome.reason}
                 text = f"{subject}: {outcome.reason}"
                 notes.append(Note("sdo_error", node.node_id, fields, text, began_s=outcome.began_s))
@@ -220,17 +224,32 @@ class CanopenDecoder:
         return notes
 
     @staticmethod
+    def _subject(node: CanopenNode, outcome: Outcome) -> tuple[Fields, str]:
+        (index, subindex), name = outcome.key, node.meaning(outcome.key).name
+        fields: Fields = {"node": node.node_id, "index": index, "subindex": subindex, "name": name or None}
+        fields["direction"] = outcome.direction
+        return fields, f"SDO {_VERBS[outcome.direction]} {address_text(index, subindex)}{name and ' ' + name}"
+
+    def _new_transfer_note(self, node: CanopenNode, transfer: Transfer) -> Note:
+        note = self._transfer_note(node, transfer, *self._subject(node, transfer))
+        if transfer.mode == "expedited":
+            if len(node.transfer_notes) >= _MAX_CACHED_TRANSFERS:
+                node.transfer_notes.clear()
+            node.transfer_notes[transfer] = note
+        return note
+
+    @staticmethod
     def _abort_notes(node: CanopenNode, abort: Aborted, fields: Fields, subject: str) -> list[Note]:
         meaning = _abort_meaning(abort.code)
         fields |= {"code": abort.code, "meaning": meaning, "by": abort.by}
         who = "the node" if abort.by == "server" else "the client"
         note = Note("sdo_abort", node.node_id, fields, f"{subject} aborted by {who}: {meaning} (0x{abort.code:08X})")
         absent = abort.by == "server" and abort.code == Abort.NO_OBJECT
-        return [note, *(node.identify((abort.index, abort.subindex), None) if absent else ())]
+        return [note, *(node.identify(abort.key, None) if absent else ())]
 
     @staticmethod
     def _transfer_note(node: CanopenNode, transfer: Transfer, fields: Fields, subject: str) -> Note:
-        value, data_type = node.value(transfer), node.meaning((transfer.index, transfer.subindex)).data_type
+        value, data_type = node.value(transfer), node.meaning(transfer.key).data_type
         fields |= {"mode": transfer.mode, "data": transfer.data.hex(), "type": data_type and data_type.name}
         fields["value"] = value
         readings: list[Reading] = []
@@ -245,8 +264,8 @@ class CanopenDecoder:
             shown = f"{value}  {', '.join(map(str, readings))}"
         else:
             shown = f"{value} (0x{value:X})" if isinstance(value, int) and value > 9 else str(value)
-            if transfer.index >= 0x2000 and transfer.direction == "upload":
-                name = fields["name"] or address_text(transfer.index, transfer.subindex)
+            if transfer.key[0] >= 0x2000 and transfer.direction == "upload":
+                name = fields["name"] or address_text(*transfer.key)
                 readings = [Reading(name, value + 0)]
         if not transfer.as_announced:
             fields["announced_size"] = transfer.announced_size

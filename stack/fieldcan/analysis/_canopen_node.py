@@ -47,6 +47,7 @@ IDENTITY_NAMES = {
     (0x1018, 3): "revision",
     (0x1018, 4): "serial_number",
 }
+_NOTABLE_INDICES = frozenset((_SAVE, *_PDO_INDICES, *(index for index, _ in IDENTITY_NAMES)))
 # CiA 301's objects, for nodes without an EDS. A sub-index of None stands for all from 1 on.
 _STANDARD_OBJECTS: dict[tuple[int, int | None], tuple[str, str]] = {
     (0x1000, 0): ("Device type", "u32"),
@@ -122,6 +123,8 @@ class CanopenNode:
         """By the index of their communication parameters."""
         self.revision = 0
         """Counts the changes to `pdos`."""
+        self.transfer_notes: dict[Transfer, Note] = {}
+        """Polling repeats the same few transfers."""
         self._given_dictionary = dictionary
         self._knowledge = knowledge
         self._stored: dict[Key, int] = {}
@@ -132,7 +135,7 @@ class CanopenNode:
 
     @property
     def _dictionary(self) -> "ObjectDictionary | None":
-        return self._given_dictionary or (self.device and self.device.dictionary)
+        return self._given_dictionary or (self.device.dictionary if self.device else None)
 
     def meaning(self, key: Key) -> Meaning:
         if (meaning := self._meanings.get(key)) is None:
@@ -144,7 +147,7 @@ class CanopenNode:
 
     def value(self, transfer: Transfer) -> int | float | str | None:
         """By the object's type. Without one, up to four bytes are an unsigned number."""
-        data, data_type = transfer.data, self.meaning((transfer.index, transfer.subindex)).data_type
+        data, data_type = transfer.data, self.meaning(transfer.key).data_type
         if not transfer.as_announced:
             return None
         if data_type is None:
@@ -161,7 +164,7 @@ class CanopenNode:
 
     def signals(self, transfer: Transfer) -> list[tuple[Signal, Any]]:
         """What the device's own knowledge makes of a number: signals, and their raw values."""
-        key = transfer.index, transfer.subindex
+        key = transfer.key
         data_type = self.meaning(key).data_type
         if self.device is None or data_type is None or not data_type.bits:
             return []
@@ -174,12 +177,14 @@ class CanopenNode:
             self.device.on_values(PdoDecoder(pdo.mapping, self._dictionary).decode(data) or {})
 
     def learn(self, transfer: Transfer) -> Sequence[Note]:
-        key, uploaded = (transfer.index, transfer.subindex), transfer.direction == "upload"
-        if transfer.index in _PDO_INDICES and isinstance(value := self.value(transfer), int):
+        key, uploaded = transfer.key, transfer.direction == "upload"
+        if self.device is None and key[0] not in _NOTABLE_INDICES and key not in self._knowledge.identity_keys:
+            return ()
+        if transfer.key[0] in _PDO_INDICES and isinstance(value := self.value(transfer), int):
             lasts = (uploaded and key not in self._unsaved) or (self.device and self.device.keeps_settings)
             (self._stored if lasts else self._unsaved)[key] = value
-            self._update_pdo(transfer.index & ~MAX_PDOS)
-        elif transfer.index == _SAVE and not uploaded and transfer.subindex in (1, 2):
+            self._update_pdo(transfer.key[0] & ~MAX_PDOS)
+        elif transfer.key[0] == _SAVE and not uploaded and transfer.key[1] in (1, 2):
             self._stored |= self._unsaved
             self._unsaved = {}
         notes = self.identify(key, transfer.data[:_MAX_IDENTITY_BYTES]) if uploaded and transfer.as_announced else ()
@@ -214,7 +219,7 @@ class CanopenNode:
             self._update_pdo(index)
 
     def _forget_meanings(self) -> None:
-        self._meanings, self._layouts, self.pdos = {}, {}, {}
+        self._meanings, self._layouts, self.pdos, self.transfer_notes = {}, {}, {}, {}
         self.revision += 1
         indices = [*(self._dictionary or ()), *(index for index, _ in self._stored | self._unsaved)]
         for index in sorted({index & ~MAX_PDOS for index in indices if index in _PDO_INDICES}):

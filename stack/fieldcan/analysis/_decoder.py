@@ -15,6 +15,7 @@ import numpy as np
 
 from fieldcan.analysis._block import ERROR, EXTENDED, FD, REMOTE, Array, FrameBlock, matrix_of, payloads_of
 from fieldcan.analysis._canopen import SDO_REPLY, CanopenDecoder
+from fieldcan.analysis._envelope import intervals, run_starts
 from fieldcan.analysis._events import Batch, DecodedBlock, Fields, Note, Stream
 from fieldcan.analysis._j1939 import J1939Decoder, PgnCatalogue
 from fieldcan.analysis._knowledge import Knowledge
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 MAX_CACHED_STREAMS = 20_000
 CLOCK_STEP_S = 1.0
 """Times that go back by less come from several channels or buffers; more is a step of the logger's clock."""
-_ID_BITS = 29
+_HASH_FACTOR = 0x9E37_79B9_7F4A_7C15
 # Error classes in the identifier of a SocketCAN error frame, from bit 0 (linux/can/error.h).
 _ERROR_CLASSES = (
     "transmit timeout",
@@ -63,24 +64,24 @@ StreamKey = tuple[int, int, int, int]
 """Channel, identifier, flags and length."""
 
 
-def _groups(frames: FrameBlock) -> tuple[Array, list[int]]:
-    """The rows in the order of their streams, and where each stream starts among them."""
-    count = len(frames)
-    keys = frames.channel.astype(np.uint64)
-    for column, bits in ((frames.length, 7), (frames.flags, 4), (frames.can_id, _ID_BITS)):
-        keys <<= np.uint64(bits)
-        keys |= column
-    row_bits = count.bit_length()
-    if int(keys.max()).bit_length() + row_bits <= 64:  # sorting numbers is five times as fast as a stable argsort
-        keys <<= np.uint64(row_bits)
-        keys |= np.arange(count, dtype=np.uint64)
-        keys.sort()
-        order = (keys & np.uint64((1 << row_bits) - 1)).view(np.int64)
-        keys >>= np.uint64(row_bits)
-    else:
-        order = np.argsort(keys, kind="stable")
-        keys = keys[order]
-    return order, [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), count]
+class _Sorter:
+    """Sorts a block's rows by stream. numpy sorts 16-bit numbers in linear time, so it sorts a hash of the streams."""
+
+    def __init__(self) -> None:
+        self._factor = _HASH_FACTOR
+
+    def __call__(self, frames: FrameBlock) -> tuple[Array, list[int]]:
+        """The rows in their new order, and where each stream starts and the last ends."""
+        kinds = frames.channel.astype(np.uint32) << 16 | frames.length.astype(np.uint16) << 8 | frames.flags
+        keys = kinds.astype(np.uint64) << np.uint64(32) | frames.can_id
+        hashes = (keys * np.uint64(self._factor) >> np.uint64(48)).astype(np.uint16)
+        order = np.argsort(hashes, kind="stable")
+        starts = run_starts(keys.take(order))
+        if not np.diff(hashes[order[starts]]).all():  # two streams share a hash
+            self._factor = self._factor * _HASH_FACTOR % (1 << 64)
+            order = np.argsort(keys, kind="stable")
+            starts = run_starts(keys.take(order))
+        return order, [*starts.tolist(), len(keys)]
 
 
 class _Channel:
@@ -94,8 +95,8 @@ class Decoder:
         self.catalogue = PgnCatalogue(definitions.databases)
         self.channels: dict[int, _Channel] = {}
         self.start_s = math.nan
-        self.clock_steps: list[tuple[float, float]] = []
-        """Elapsed time and size of the last block's steps into the past."""
+        self.clock_steps_s: Array = np.zeros(0)
+        """When in the last block the logger's clock stepped into the past."""
         self._definitions = definitions
         self._channel_names = channel_names
         messages = [message for database in reversed(definitions.databases) for message in database.messages]
@@ -103,6 +104,7 @@ class Decoder:
         self._streams: dict[StreamKey, Stream] = {}
         self._last_time_s = math.nan
         self._stepped_s = 0.0
+        self._sort = _Sorter()
 
     def decode_log(self, log: Log, block_frames: int) -> Iterator[DecodedBlock]:
         for frames in log._blocks(block_frames):
@@ -111,12 +113,12 @@ class Decoder:
 
     def decode(self, frames: FrameBlock) -> DecodedBlock:
         block = DecodedBlock(frames.time_s, self._elapsed_s(frames.time_s), self._channel_names)
-        order, bounds = _groups(frames)
+        order, bounds = self._sort(frames)
         data, firsts = frames.data.take(order, axis=0), order[bounds[:-1]]
         columns = (frames.channel, frames.can_id, frames.flags, frames.length)
         keys: list[StreamKey] = list(zip(*(column[firsts].tolist() for column in columns), strict=True))
         meanings = {key: [(0, self._stream(key))] for key in keys}
-        spans = dict(zip(keys, itertools.pairwise(bounds), strict=True))
+        spans = dict(sorted(zip(keys, itertools.pairwise(bounds), strict=True)))
         if followed := self._rows_to_follow({key: order[slice(*span)] for key, span in spans.items()}):
             self._follow(frames, np.sort(np.concatenate(followed)), block, meanings)
         for key, (start, end) in spans.items():
@@ -139,13 +141,12 @@ class Decoder:
         if math.isnan(self.start_s):
             self.start_s = self._last_time_s = float(time_s[0])
         elapsed_s: Array = time_s - (self.start_s - self._stepped_s)
-        changes_s = np.diff(time_s, prepend=self._last_time_s)
-        self.clock_steps = []
+        changes_s = intervals(self._last_time_s, time_s)
         if len(steps := np.flatnonzero(changes_s < -CLOCK_STEP_S)):
-            stepped_s = np.cumsum(np.where(changes_s < -CLOCK_STEP_S, -changes_s, 0.0))
-            elapsed_s += stepped_s
+            stepped_s = np.cumsum(-changes_s[steps])
+            elapsed_s[steps[0] :] += np.repeat(stepped_s, np.diff(steps, append=len(time_s)))
             self._stepped_s += float(stepped_s[-1])
-            self.clock_steps = list(zip(elapsed_s[steps].tolist(), (-changes_s[steps]).tolist(), strict=True))
+        self.clock_steps_s = elapsed_s[steps]
         self._last_time_s = float(time_s[-1])
         return elapsed_s
 

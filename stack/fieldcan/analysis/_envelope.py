@@ -35,3 +35,11 @@ class Envelope:
 def run_starts(values: Array) -> Array:
     """Where each run of equal values begins."""
     return np.concatenate(([0], np.flatnonzero(values[1:] != values[:-1]) + 1))
+
+
+def intervals(before_s: float, times_s: Array) -> Array:
+    """From each time back to the one before it."""
+    result = np.empty(len(times_s))
+    result[0] = times_s[0] - before_s
+    np.subtract(times_s[1:], times_s[:-1], out=result[1:])
+    return result

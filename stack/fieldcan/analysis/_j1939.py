@@ -183,6 +183,11 @@ class J1939Decoder:
 
     @staticmethod
     def _fault_note(fault: TransportFault) -> Note:
-        fields = {"pgn": fault.pgn, "source": fault.source, "destination": fault.destination, "cause": fault.kind}
+        fields: Fields = {
+            "pgn": fault.pgn,
+            "source": fault.source,
+            "destination": fault.destination,
+            "cause": fault.kind,
+        }
         fields["reason"] = fault.reason
         return Note("transport_error", fault.source, fields, str(fault), began_s=fault.timestamp_s, protocol=J1939)

@@ -29,7 +29,8 @@ def decode(log: Log, definitions: Definitions | None = None, selection: Selectio
     """The events of a log, in its order."""
     for block in selected_blocks(log, definitions, selection, _BLOCK_FRAMES):
         notes = [
-            (row, block.event(row, channel, note.kind, note.fields, note.text)) for row, channel, note in block.notes
+            (row, block.event(row, channel, note.kind, dict(note.fields), note.text))
+            for row, channel, note in block.notes
         ]
         sources = [*(_events_of(block, batch) for batch in _frames_first(block)), notes]
         yield from map(itemgetter(1), heapq.merge(*sources, key=itemgetter(0)))

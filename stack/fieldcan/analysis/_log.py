@@ -20,6 +20,7 @@ import numpy as np
 from fieldcan._errors import FileFormatError
 from fieldcan._files import marked_encoding
 from fieldcan._frame import Frame
+from fieldcan.analysis._ahead import ahead
 from fieldcan.analysis._block import Channels, FrameBlock, Row, checked, flags_of, frame_of
 from fieldcan.analysis._columns import MAX_LINE_BYTES, LineParser
 from fieldcan.analysis._formats import TextFormat, detect
@@ -28,6 +29,7 @@ from fieldcan.canopen._types import printable
 MAX_LISTED_PROBLEMS = 100
 BLOCK_FRAMES = 120_000
 _CHUNK_BYTES = 1 << 20
+_READ_AHEAD_FROM_BYTES = 2 << 20
 _HEAD_BYTES = 1 << 16
 _HEAD_LINES = 1000
 _BINARY_FORMATS = {b"LOGG": "Vector BLF", b"MDF  ": "MF4", b"UnFinMF ": "MF4", b"SQLite format 3": "python-can SQLite"}
@@ -79,13 +81,14 @@ class Log:
         self.unreadable_lines = 0
         self.unreadable: list[UnreadableLine] = []
         self.other_lines = 0
-        self.bytes_read = 0
-        self.on_progress: Callable[[int], None] = lambda _: None
+        self._bytes_read = 0
+        self._on_progress: Callable[[int], None] = lambda _: None
         self._channels = Channels()
         self._lines_read = 0
         self._starved = False
         self._text_format: TextFormat | None = None
         self._cleanup = contextlib.ExitStack()
+        self._steps = self._blocks_with_counts()
         try:
             self._open(path)
         except BaseException:
@@ -103,7 +106,7 @@ class Log:
     @property
     def bitrate(self) -> int | None:
         """What the log's header says, if it does."""
-        return self._text_format and self._text_format.bitrate
+        return self._text_format.bitrate if self._text_format else None
 
     def close(self) -> None:
         self._cleanup.close()
@@ -119,18 +122,35 @@ class Log:
             for row in block.rows():
                 yield self.channels[row.channel], frame_of(row)
 
+    def _read_ahead(self) -> None:
+        """Let a child process do the reading of a long file. Only for a program without threads."""
+        if (self.size_bytes or 0) >= _READ_AHEAD_FROM_BYTES and self.format != "MF4" and "SQLite" not in self.format:
+            self._steps = self._cleanup.enter_context(ahead(self._steps))
+
     def _blocks(self, size: int = BLOCK_FRAMES) -> Iterator[FrameBlock]:
-        """Blocks of about `size` frames, or what there is when a pipe runs dry."""
+        """Blocks of up to about `size` frames, or what there is when a pipe runs dry."""
+        for block, counts, channels in self._steps:
+            self.frames, self.unreadable_lines, self.unreadable, self.other_lines, bytes_read = counts
+            self.channels[:] = channels
+            self._on_progress(bytes_read)
+            if len(block):
+                yield from block.split(round(len(block) / size) or 1)
+
+    def _blocks_with_counts(self) -> Iterator[tuple[FrameBlock, tuple[Any, ...], list[str]]]:
+        for block in self._whole_blocks():
+            counts = self.frames, self.unreadable_lines, self.unreadable, self.other_lines, self._bytes_read
+            yield block, counts, self.channels
+
+    def _whole_blocks(self) -> Iterator[FrameBlock]:
         parts: list[FrameBlock] = []
         for part in self._text_parts(self._text_format) if self._text_format else self._binary_parts():
             self.frames += len(part)
             if len(part):
                 parts.append(part)
-            if parts and (self._starved or sum(map(len, parts)) >= size):
+            if parts and (self._starved or sum(map(len, parts)) >= BLOCK_FRAMES):
                 yield FrameBlock.joined(parts)
                 parts = []
-        if parts:
-            yield FrameBlock.joined(parts)
+        yield FrameBlock.joined(parts or [FrameBlock.zeros(0)])
 
     def _open(self, path: str | os.PathLike[str]) -> None:
         try:
@@ -180,8 +200,7 @@ class Log:
         while chunk := file.read1(_CHUNK_BYTES):
             # A writer that is ahead of us fills the pipe, which holds 4 KiB at the least.
             self._starved = self.size_bytes is None and len(chunk) < 4096
-            self.bytes_read += len(chunk)
-            self.on_progress(self.bytes_read)
+            self._bytes_read += len(chunk)
             yield chunk
 
     def _unzipped(self, chunks: Iterator[bytes]) -> Iterator[bytes]:

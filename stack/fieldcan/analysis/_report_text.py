@@ -14,7 +14,7 @@ _FIRST_UNIX_TIME_S = 1e8
 _LAST_UNIX_TIME_S = 2e11
 _SHOWN_TIMES = 4
 _SEVERITY_NOUNS = {"error": "error", "warning": "warning", "info": "note"}
-_IDENTITY_WORDS = {
+_IDENTITY_WORDS: dict[str, str] = {
     "device_name": "{}",
     "vendor_id": "vendor 0x{:X}",
     "product_code": "product 0x{:X}",
@@ -177,7 +177,8 @@ def table_lines(table: Table) -> list[str]:
     widths = [max(len(row[at]) for row in rows) for at in range(len(titles))]
     aligners = [str.rjust if title.endswith(">") else str.ljust for title in titles]
     return [
-        "  ".join(align(*cell) for align, *cell in zip(aligners, row, widths, strict=True)).rstrip() for row in rows
+        "  ".join(align(cell, width) for align, cell, width in zip(aligners, row, widths, strict=True)).rstrip()
+        for row in rows
     ]
 
 

@@ -20,6 +20,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Literal, NamedTuple
 
+from fieldcan.canopen._pdo import Key
+
 MAX_TRANSFER_BYTES = 16 << 20
 _ABORT = 0x80
 _TOGGLE = 0x10
@@ -31,8 +33,7 @@ class Transfer(NamedTuple):
     """`announced_size` is None unless it was given. Without it, expedited `data` may end in unused bytes."""
 
     direction: Direction
-    index: int
-    subindex: int
+    key: Key
     data: bytes
     mode: Literal["expedited", "segmented", "block"]
     announced_size: int | None
@@ -44,8 +45,7 @@ class Transfer(NamedTuple):
 
 class Aborted(NamedTuple):
     direction: Direction | None
-    index: int
-    subindex: int
+    key: Key
     code: int
     by: Literal["client", "server"]
 
@@ -54,8 +54,7 @@ class Failed(NamedTuple):
     """A transfer that ended without data or an abort."""
 
     direction: Direction
-    index: int
-    subindex: int
+    key: Key
     cause: Literal["unanswered", "broken", "unfinished"]
     reason: str
     began_s: float
@@ -76,8 +75,7 @@ class _Phase(Enum):
 @dataclass(slots=True)
 class _Session:
     direction: Direction
-    index: int
-    subindex: int
+    key: Key
     opening: bytes
     began_s: float
     phase: _Phase = _Phase.ASKED
@@ -89,7 +87,7 @@ class _Session:
     has_crc: bool = False
 
 
-def _address(frame: bytes) -> tuple[int, int]:
+def _address(frame: bytes) -> Key:
     return frame[1] | frame[2] << 8, frame[3]
 
 
@@ -100,7 +98,7 @@ def _size(frame: bytes, flag: int) -> int | None:
 def _expedited(direction: Direction, frame: bytes) -> Transfer | None:
     size = 4 - (frame[0] >> 2 & 3) if frame[0] & 1 else None
     data = frame[4 : 4 + (size or 4)]
-    return Transfer(direction, *_address(frame), data, "expedited", size) if len(data) >= (size or 1) else None
+    return Transfer(direction, _address(frame), data, "expedited", size) if len(data) >= (size or 1) else None
 
 
 class SdoObserver:
@@ -140,14 +138,12 @@ class SdoObserver:
 
     def _fail(self, session: _Session, reason: str, cause: Literal["unanswered", "broken", "unfinished"]) -> None:
         self._session = None
-        self._outcomes.append(
-            Failed(session.direction, session.index, session.subindex, cause, reason, session.began_s)
-        )
+        self._outcomes.append(Failed(session.direction, session.key, cause, reason, session.began_s))
 
     def _finish(self, session: _Session, mode: Literal["segmented", "block"]) -> None:
         self._session = None
         data = bytes(session.data)
-        self._outcomes.append(Transfer(session.direction, session.index, session.subindex, data, mode, session.size))
+        self._outcomes.append(Transfer(session.direction, session.key, data, mode, session.size))
 
     def _finish_expedited(self, session: _Session, frame: bytes) -> None:
         if transfer := _expedited(session.direction, frame):
@@ -158,23 +154,23 @@ class SdoObserver:
 
     def _on_abort(self, from_client: bool, frame: bytes) -> None:
         session, address = self._session, _address(frame)
-        if session and address != (session.index, session.subindex):
+        if session and address != session.key:
             if session.phase is _Phase.ASKED and address != (0, 0):
                 session = None  # it is about an earlier request
             else:
-                address = session.index, session.subindex
+                address = session.key
         if session:
             self._session = None
         code = int.from_bytes(frame[4:8], "little")
         direction = session.direction if session else None
-        self._outcomes.append(Aborted(direction, *address, code, "client" if from_client else "server"))
+        self._outcomes.append(Aborted(direction, address, code, "client" if from_client else "server"))
 
     def _on_client(self, frame: bytes, time_s: float) -> None:
         command, session = frame[0] >> 5, self._session
         if command in (1, 2) or frame[0] & 0xE3 == 0xA0 or frame[0] & 0xE1 == 0xC0:
             self._give_up("the next request")
             direction: Direction = "download" if command in (1, 6) else "upload"
-            self._session = _Session(direction, *_address(frame), frame, time_s)
+            self._session = _Session(direction, _address(frame), frame, time_s)
         elif session is None:
             return
         elif session.direction == "download":
@@ -185,7 +181,7 @@ class SdoObserver:
     def _on_server(self, frame: bytes, time_s: float) -> None:
         command, session = frame[0] >> 5, self._session
         asked = session if session and session.phase is _Phase.ASKED else None
-        if asked and _address(frame) != (asked.index, asked.subindex):
+        if asked and _address(frame) != asked.key:
             asked = None
         if command == 2:
             self._on_upload_reply(asked if asked and asked.direction == "upload" else None, frame, time_s)
@@ -210,7 +206,7 @@ class SdoObserver:
             return
         if asked is None:
             self._give_up("a reply about another object")
-            asked = self._session = _Session("upload", *_address(frame), frame, time_s)
+            asked = self._session = _Session("upload", _address(frame), frame, time_s)
         asked.phase, asked.size = _Phase.SEGMENTS, _size(frame, 1)
 
     def _on_first_reply(self, session: _Session, frame: bytes) -> None:

@@ -211,26 +211,23 @@ class Layout:
         if self._all_or_nothing and length < self.length:
             return []
         found: dict[str, Column | None] = {}
+        return [column for signal in self.signals if (column := self._column(signal, data, length, found))]
 
-        def column_of(signal: Signal | None) -> Column | None:
-            if signal is None or signal.name in found:
-                return signal and found[signal.name]
-            found[signal.name] = present = None  # ends a circle of multiplexers
-            if signal.end_byte > length:
+    def _column(self, signal: Signal, data: Array, length: int, found: dict[str, Column | None]) -> Column | None:
+        if signal.name in found or signal.end_byte > length:
+            return found.get(signal.name)
+        found[signal.name] = present = None  # ends a circle of multiplexers
+        if signal.multiplexer:
+            multiplexer, values = self._by_name.get(signal.multiplexer), signal.multiplexer_values
+            if multiplexer is None or (selector := self._column(multiplexer, data, length, found)) is None:
                 return None
-            if signal.multiplexer:
-                if (selector := column_of(self._by_name.get(signal.multiplexer))) is None:
-                    return None
-                values = signal.multiplexer_values
-                present = selector.raw == values[0] if len(values) == 1 else np.isin(selector.raw, values)
-                if selector.present is not None:
-                    present &= selector.present
-                if not present.any():
-                    return None
-            found[signal.name] = column = Column(signal, signal.raw(data), present)
-            return column
-
-        return [column for signal in self.signals if (column := column_of(signal))]
+            present = selector.raw == values[0] if len(values) == 1 else np.isin(selector.raw, values)
+            if selector.present is not None:
+                present &= selector.present
+            if not present.any():
+                return None
+        found[signal.name] = column = Column(signal, signal.raw(data), present)
+        return column
 
 
 def dbc_layout(message: "Message", *, j1939: bool) -> Layout:

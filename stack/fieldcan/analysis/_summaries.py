@@ -51,8 +51,8 @@ class Summaries:
                 party = Party(block.channels[channel], note.protocol, note.node)
                 self._add_note(party, note, block.elapsed_s[row : row + 1])
                 changes += [(row, party, signal, raw) for signal, raw in note.signals if signal.status_bits]
-        for row, party, signal, raw in sorted(changes, key=lambda change: change[0]):
-            self._on_status(party, signal, raw, float(block.elapsed_s[row]))
+        for row, party, signal, word in sorted(changes, key=lambda change: change[0]):
+            self._on_status(party, signal, word, float(block.elapsed_s[row]))
 
     def _on_status(self, party: Party, signal: Signal, raw: int, time_s: float) -> None:
         for position, bit in signal.status_bits.items():

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -15,13 +16,12 @@ from fieldcan._files import replacing, spreadsheet_text
 from fieldcan.analysis._block import Array
 from fieldcan.analysis._decoder import Definitions
 from fieldcan.analysis._events import Batch, DecodedBlock
-from fieldcan.analysis._log import Log
+from fieldcan.analysis._log import BLOCK_FRAMES, Log
 from fieldcan.analysis._selection import Selection, selected_blocks
 from fieldcan.analysis._signals import EXACT_FLOAT_LIMIT, IN_ERROR, NOT_AVAILABLE, Column, Reading
 
 COLUMNS = ("time", "channel", "node", "message", "signal", "value", "unit", "text")
-_BLOCK_FRAMES = 60_000
-_MAX_VALUES_AT_ONCE = 500_000
+_MAX_VALUES_AT_ONCE = 400_000
 _MAX_REMEMBERED_SIGNALS = 200_000
 
 
@@ -96,7 +96,7 @@ class _Tabulator:
                 if each.rows is not batch.rows:
                     counts[each.rows] += 1
         total, free = int(counts.sum()), np.cumsum(counts) - counts
-        source, value, text = np.empty(total, np.int32), np.empty(total), np.zeros(total, np.int32)
+        source, value, text = np.empty(total, np.intp), np.empty(total), np.zeros(total, np.int32)
         for batch, series in grouped:
             places = free[batch.rows]
             for each in series:
@@ -215,12 +215,12 @@ class _Arrow:
 
     def table(self, rows: _Rows) -> Any:
         channels, nodes, messages, signals, units = zip(*rows.sources, strict=True)
-        source = rows.source.astype(np.intp)
+        source = rows.source
         node = np.array([-1 if each is None else each for each in nodes], np.int32).take(source)
         columns = [
-            self._numbers(rows.time_s, np.isnan(rows.time_s)),
+            self._numbers(rows.time_s, np.isnan(rows.time_s) if np.isnan(rows.time_s[0]) else None),
             self._names(channels, source),
-            self._numbers(node, node < 0),
+            self._numbers(node, node < 0 if None in nodes else None),
             self._names(messages, source),
             self._names(signals, source),
             self._numbers(rows.value, np.isnan(rows.value)),
@@ -255,13 +255,13 @@ def _write_parquet(path: Path, parts: Iterator[_Rows]) -> None:
     arrow = _Arrow()
     # Encoding releases the interpreter lock, so one part is written while the next is decoded.
     with arrow.writer(path) as writer, ThreadPoolExecutor(1) as background:
-        writing: Future[None] | None = None
+        writing: deque[Future[None]] = deque()
         for rows in parts:
-            if writing:
-                writing.result()
-            writing = background.submit(lambda each: writer.write_table(arrow.table(each)), rows)
-        if writing:
-            writing.result()
+            writing.append(background.submit(writer.write_table, arrow.table(rows)))
+            if len(writing) > 2:
+                writing.popleft().result()
+        for each in writing:
+            each.result()
 
 
 _WRITERS = {".csv": _write_csv, ".parquet": _write_parquet}
@@ -278,7 +278,7 @@ def write_signal_table(
 
     def parts() -> Iterator[_Rows]:
         nonlocal count
-        for block in selected_blocks(log, definitions, selection, _BLOCK_FRAMES):
+        for block in selected_blocks(log, definitions, selection, BLOCK_FRAMES):
             for rows in tabulator.rows(block):
                 count += len(rows.time_s)
                 yield rows

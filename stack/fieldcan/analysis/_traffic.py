@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fieldcan.analysis._block import ERROR, EXTENDED, REMOTE, Array
-from fieldcan.analysis._envelope import Envelope, run_starts
+from fieldcan.analysis._envelope import Envelope, intervals, run_starts
 from fieldcan.analysis._events import J1939, Batch, DecodedBlock, Stream
 from fieldcan.analysis._findings import Findings, Party
 from fieldcan.j1939._identifier import MAX_ADDRESS, PGN_REQUEST
@@ -41,7 +41,7 @@ class MessageTraffic:
         self._sum_s = self._sum_of_squares = 0.0
 
     def add(self, latest: Batch, elapsed_s: Array) -> None:
-        intervals_s = np.diff(elapsed_s, prepend=self.last_s) if self.frames else np.diff(elapsed_s)
+        intervals_s = intervals(self.last_s, elapsed_s)[0 if self.frames else 1 :]
         if not self.frames:
             self.first_s = float(elapsed_s[0])
         self.latest = latest.part(np.array([-1]))  # a copy, which lets go of the block
@@ -53,7 +53,7 @@ class MessageTraffic:
 
     def _add_intervals(self, intervals_s: Array) -> None:
         earlier_s = self._sample
-        self._sample = np.append(self._sample, intervals_s[-self.frames % self._stride :: self._stride])
+        self._sample = np.concatenate((self._sample, intervals_s[-self.frames % self._stride :: self._stride]))
         while len(self._sample) > _SAMPLE_SIZE:
             self._sample, self._stride = self._sample[::3].copy(), self._stride * 3
         median_s = float(np.sort(self._sample)[len(self._sample) // 2])
@@ -105,21 +105,23 @@ class NodeTraffic:
 class ChannelTraffic:
     def __init__(self) -> None:
         self.frames = self.error_frames = self.bits = 0
-        self.last_s = math.nan
         self.load = Envelope(1.0)
         """Bits in each finished second."""
         self.peak_bits, self.peak_s = 0, 0.0
         self._second, self._bits_in_second = 0.0, 0
 
     def add(self, elapsed_s: Array, bits: Array) -> None:
-        self.frames += len(bits)
-        self.bits += int(bits.sum())
-        self.last_s = float(elapsed_s[-1])
-        if math.isnan(self.last_s):
+        """`bits` is 0 for the frames of other channels."""
+        if math.isnan(elapsed_s[-1]):
             return
-        seconds = np.append(self._second, np.floor(elapsed_s))
-        starts = run_starts(seconds)
-        seconds, totals = seconds[starts], np.add.reduceat(np.append(self._bits_in_second, bits), starts)
+        whole_s = np.floor(elapsed_s)
+        starts = run_starts(whole_s)
+        seconds, totals = whole_s[starts], np.add.reduceat(bits, starts, dtype=np.int64)
+        self.bits += int(totals.sum())
+        if seconds[0] == self._second:
+            totals[0] += self._bits_in_second
+        else:
+            seconds, totals = np.append(self._second, seconds), np.append(self._bits_in_second, totals)
         self._second, self._bits_in_second = float(seconds[-1]), int(totals[-1])
         if totals.max() > self.peak_bits:
             self.peak_bits, self.peak_s = int(totals.max()), float(seconds[totals.argmax()])
@@ -150,17 +152,19 @@ class Traffic:
         self._rows_before = 0
 
     def add(self, block: DecodedBlock) -> None:
-        bits, channels = np.zeros(len(block.time_s), np.int64), np.full(len(block.time_s), -1, np.int16)
+        bits: dict[str, Array] = {}
         by_identifier: dict[tuple[str, int, int], list[Batch]] = {}
         for batch in block.batches:
             if batch.key:
-                flags = batch.key[1]
-                bits[batch.rows] = 0 if flags & ERROR else _OVERHEAD_BITS[flags & EXTENDED] + 8 * batch.length
-                channels[batch.rows] = batch.channel
-                by_identifier.setdefault((block.channels[batch.channel], *batch.key), []).append(batch)
-        for number in {batch.channel for batch in block.batches}:
-            rows = np.flatnonzero(channels == number)
-            self.channels.setdefault(block.channels[number], ChannelTraffic()).add(block.elapsed_s[rows], bits[rows])
+                name, flags = block.channels[batch.channel], batch.key[1]
+                if name not in bits:
+                    bits[name] = np.zeros(len(block.time_s), np.uint16)
+                    self.channels[name] = self.channels.get(name) or ChannelTraffic()
+                bits[name][batch.rows] = 0 if flags & ERROR else _OVERHEAD_BITS[flags & EXTENDED] + 8 * batch.length
+                self.channels[name].frames += len(batch.rows)
+                by_identifier.setdefault((name, *batch.key), []).append(batch)
+        for name, each in bits.items():
+            self.channels[name].add(block.elapsed_s, each)
         by_node: dict[Party, list[Array]] = {}
         for key, batches in by_identifier.items():
             if key[2] & ERROR:
@@ -168,7 +172,7 @@ class Traffic:
             else:
                 self._add_message(key, batches, block, by_node)
         for party, parts in by_node.items():
-            self._add_node(party, _merged(parts), block)
+            self._add_node(party, parts, block)
         self._rows_before += len(block.time_s)
 
     def sent_before(self, party: Party, row: int, block: DecodedBlock) -> bool:
@@ -223,8 +227,14 @@ class Traffic:
         text = f"{stream.name} has {batch.length} bytes where {stream.layout.length} are defined: is it the right file?"
         self._findings.add_many("warning", "short_message", party, text, block.elapsed_s[batch.rows])
 
-    def _add_node(self, party: Party, rows: Array, block: DecodedBlock) -> None:
-        node, elapsed_s = self.nodes[party], block.elapsed_s[rows]
+    def _add_node(self, party: Party, parts: list[Array], block: DecodedBlock) -> None:
+        node = self.nodes[party]
+        # Merging all its frames costs much, and finds no pause that its busiest message does not have.
+        ends = [min(part[0] for part in parts)], [max(part[-1] for part in parts)]
+        rows = np.concatenate((ends[0], max(parts, key=len), ends[1]))
+        elapsed_s = block.elapsed_s[rows]
+        if node.activity or (party.protocol == J1939 and np.diff(elapsed_s).max() > MIN_SILENCE_S):
+            elapsed_s = block.elapsed_s[_merged(parts)]
         if not node.frames:
             node.first_s, node.first_row = float(elapsed_s[0]), self._rows_before + int(rows[0])
         if party.protocol == J1939:
@@ -234,7 +244,7 @@ class Traffic:
                 for start_s, end_s, silent in zip(starts_s, ends_s, node.is_silence(starts_s, ends_s), strict=True):
                     self._set_silent(party, silent, float(start_s))
                     self._set_silent(party, False, float(end_s))
-        node.frames += len(rows)
+        node.frames += sum(map(len, parts))
         node.last_s = float(elapsed_s[-1])
         if node.activity and not math.isnan(node.last_s):
-            node.activity.add(elapsed_s, np.ones(len(rows)))
+            node.activity.add(elapsed_s, np.ones(len(elapsed_s)))
