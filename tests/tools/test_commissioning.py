@@ -27,6 +27,7 @@ def test_scan_lists_an_ecu_and_shows_a_devices_text_as_text(durand, link, oilgat
 
 def test_sdo(durand, oilgate, tmp_path):
     (tmp_path / "d.eds").write_text(durand.node.eds.content)
+    assert "too low" in oilgate("sdo write 4 0x2000 -0x1b2 --type i16").stderr
     assert oilgate("sdo write 4 0x2000 -42 --type i16").code == 0
     assert oilgate("sdo write 4 Gain 0.1 --eds", tmp_path / "d.eds").code == 0
     assert oilgate("sdo write 4 0x2002 0 -t vs", "two words").code == 0
@@ -57,7 +58,7 @@ def test_sdo_with_files(durand, oilgate, tmp_path):
         ("sdo write 4 0x2000 1", 2, "give --type or --eds"),
         ("sdo write 4 0x2000 300 -t u8", 2, "does not fit UNSIGNED8 (0 to 255)"),
         ("sdo write 4 0x2000 1,5 -t r32", 2, "such as 1.5"),
-        ("sdo write 4 0x2002 -t vs --blok", 2, "no such option"),
+        ("sdo write 4 0x2002 -t vs --blok", 2, "No such option"),
         ("sdo write 4 0x1011:1 0x64616f6c", 1, "not confirmed"),
         ("sdo read 4 0x2000 -t word", 2, "no data type"),
         ("sdo read 4 Setpoint", 2, "names need the device's EDS"),

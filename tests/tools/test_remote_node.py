@@ -139,6 +139,16 @@ def test_block_read_with_a_wrong_crc(script, bare):
     wait_until(lambda: not device.remaining)
 
 
+async def test_closing_aborts_a_block_transfer(script, link):
+    device = script("c6 00 22 00 01 > a4 00 22 00 10", "81 31", "80 00 22 00 00 00 00 08")
+    async with RemoteNode(link, 4, timeout_s=PATIENT_S) as node:
+        writing = asyncio.create_task(node.write(0x2200, b"1", block=True))
+        await until(lambda: len(device.remaining) == 1)
+    with pytest.raises(LinkError):
+        await writing
+    await until(lambda: not device.remaining)
+
+
 def test_block_write_repeats_what_was_not_acknowledged(script, bare):
     device = script(
         "c6 00 22 00 09 > a4 00 22 00 10",

@@ -6,16 +6,23 @@ from typing import Literal, NamedTuple
 from canopen.objectdictionary import ODVariable
 
 from fieldcan.canopen._eds import Eds
-from fieldcan.canopen._eds_compact import MAX_PDOS, PDO_KINDS, count_in
+from fieldcan.canopen._eds_compact import PDO_KINDS, count_in
 from fieldcan.canopen._eds_syntax import Warnings, section_key
 from fieldcan.canopen._entries import address_text, configured, type_of, variables, variables_of
-from fieldcan.canopen._pdo import COB_ID_MASK, COB_ID_OFF, FIRST_OBJECT_INDEX, Mapped, parse_mapping
+from fieldcan.canopen._pdo import (
+    COB_ID_MASK,
+    COB_ID_OFF,
+    FIRST_OBJECT_INDEX,
+    MAPPING_OFFSET,
+    MAX_PDOS,
+    Mapped,
+    parse_mapping,
+)
 from fieldcan.canopen._types import TYPES, printable
 
 _OBJECT_LISTS = ("MandatoryObjects", "OptionalObjects", "ManufacturerObjects")
 _MANDATORY = {0x1000: "device type", 0x1001: "error register", 0x1018: "identity"}
 _ERROR_HISTORY = 0x1003
-_MAPPING_OFFSET = 0x200
 _PDO_BITS = 64
 _MULTIPLEXED_PDO_COUNTS = (254, 255)
 
@@ -166,7 +173,7 @@ class _Checker:
                 yield Finding(info.fields[count_key.lower()].line, "error", message)
 
     def _check_pdo(self, name: str, index: int, names_by_cob_id: dict[int, str]) -> Iterator[Finding]:
-        mapping_index = index + _MAPPING_OFFSET
+        mapping_index = index + MAPPING_OFFSET
         for present, absent in ((index, mapping_index), (mapping_index, index)):
             if present in self._dictionary and absent not in self._dictionary:
                 yield Finding(self._line(present, None), "error", f"{name} has 0x{present:04X} but no 0x{absent:04X}")
@@ -212,4 +219,4 @@ class _Checker:
 
 
 def _is_mapping(index: int) -> bool:
-    return any(0 <= index - first_index - _MAPPING_OFFSET < MAX_PDOS for _, _, first_index, _ in PDO_KINDS)
+    return any(0 <= index - first_index - MAPPING_OFFSET < MAX_PDOS for _, _, first_index, _ in PDO_KINDS)

@@ -1,9 +1,9 @@
 """The short forms of CiA 306, written out as the sections that they stand for."""
 
 from fieldcan.canopen._eds_syntax import Field, Section, Warnings, object_address, read_number, section_key
+from fieldcan.canopen._pdo import MAPPING_OFFSET, MAX_PDOS, RPDO_COMMUNICATION, TPDO_COMMUNICATION
 from fieldcan.canopen._types import parse_integer
 
-MAX_PDOS = 512
 _MAX_COMPACT_SUBINDEX = 254
 _MAPPING_ENTRIES = 64
 # Bit n of CompactPDO stands for sub-index n + 1 of the communication parameter.
@@ -16,7 +16,7 @@ _PDO_PARAMETERS = (
     ("SYNC start value", 5),
 )
 # Name, key that counts them, first communication parameter, COB-ID of the first.
-PDO_KINDS = (("RPDO", "NrOfRXPDO", 0x1400, 0x200), ("TPDO", "NrOfTXPDO", 0x1800, 0x180))
+PDO_KINDS = (("RPDO", "NrOfRXPDO", RPDO_COMMUNICATION, 0x200), ("TPDO", "NrOfTXPDO", TPDO_COMMUNICATION, 0x180))
 
 
 def count_in(section: Section | None, key: str, warnings: Warnings) -> int | None:
@@ -56,7 +56,7 @@ def _add_pdo(sections: dict[str, Section], name: str, index: int, cob_id: str, p
     for bit, (title, data_type) in enumerate(_PDO_PARAMETERS):
         if present >> bit & 1:
             add_entry(index, bit + 1, title, data_type, "rw", "" if bit else cob_id)
-    mapping = index + 0x200
+    mapping = index + MAPPING_OFFSET
     if section_key(mapping) not in sections:
         _add(sections, section_key(mapping), line, ParameterName=f"{name} mapping parameter", ObjectType=9)
         add_entry(mapping, 0, "Number of mapped objects", 5, "rw")

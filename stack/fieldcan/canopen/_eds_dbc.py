@@ -10,7 +10,7 @@ from cantools.database.conversion import BaseConversion
 
 from fieldcan._errors import FileFormatError
 from fieldcan.canopen import _pdo
-from fieldcan.canopen._eds_compact import MAX_PDOS, PDO_KINDS
+from fieldcan.canopen._eds_compact import PDO_KINDS
 from fieldcan.canopen._eds_names import distinct, words_of
 from fieldcan.canopen._entries import address_text, configured, type_of, variables_of
 
@@ -28,7 +28,7 @@ def pdos_as_dbc(dictionary: ObjectDictionary, note: Callable[[str], None]) -> st
     node_name = f"Node{dictionary.node_id or ''}"
     messages: dict[tuple[int, bool], Message] = {}
     for kind, _, first_index, _ in PDO_KINDS:
-        for index in range(first_index, first_index + MAX_PDOS):
+        for index in range(first_index, first_index + _pdo.MAX_PDOS):
             if index not in dictionary:
                 continue
             name = f"{kind}{index - first_index + 1}"
@@ -48,7 +48,7 @@ def pdos_as_dbc(dictionary: ObjectDictionary, note: Callable[[str], None]) -> st
 def _message(dictionary: ObjectDictionary, index: int, name: str, node_name: str) -> Message:
     parameters = variables_of(dictionary, index)
     cob_id = configured(parameters.get(1))
-    if cob_id is None and 1 in parameters and dictionary.node_id is None and _needs_node_id(parameters[1]):
+    if 1 in parameters and dictionary.node_id is None and _needs_node_id(parameters[1]):
         raise FileFormatError(f"the COB-ID of {name} depends on the node ID; give --node")
     if not cob_id:
         raise _LeftOut("the file gives no COB-ID")
@@ -57,7 +57,7 @@ def _message(dictionary: ObjectDictionary, index: int, name: str, node_name: str
     extended = bool(cob_id & _pdo.COB_ID_EXTENDED)
     if cob_id & _pdo.COB_ID_MASK > 0x7FF and not extended:
         raise _LeftOut(f"its COB-ID {cob_id:#x} has more than 11 bits")
-    mapping, sends = _mapping(dictionary, index + 0x200), name.startswith("T")
+    mapping, sends = _mapping(dictionary, index + _pdo.MAPPING_OFFSET), name.startswith("T")
     timed = sends and configured(parameters.get(2)) in _EVENT_DRIVEN_TYPES
     return Message(
         cob_id & _pdo.COB_ID_MASK,
@@ -72,7 +72,7 @@ def _message(dictionary: ObjectDictionary, index: int, name: str, node_name: str
 
 
 def _needs_node_id(variable: ODVariable) -> bool:
-    return hasattr(variable, "default_raw") or hasattr(variable, "value_raw")
+    return hasattr(variable, "value_raw") or (variable.relative and variable.value is None)
 
 
 def _mapping(dictionary: ObjectDictionary, index: int) -> tuple[_pdo.Mapped, ...]:

@@ -13,11 +13,17 @@ from canopen import ObjectDictionary
 
 from fieldcan._errors import FieldcanError
 from fieldcan.canopen._errors import Abort, SdoAborted, SdoError
-from fieldcan.canopen._pdo import COB_ID_EXTENDED, COB_ID_MASK, COB_ID_OFF, Key, default_mapping, parse_mapping
+from fieldcan.canopen._pdo import (
+    COB_ID_EXTENDED,
+    COB_ID_MASK,
+    COB_ID_OFF,
+    MAPPING_OFFSET,
+    Key,
+    default_mapping,
+    parse_mapping,
+)
 from fieldcan.canopen._sdo_client import SdoTransfers
 
-RPDO_COMMUNICATION = 0x1400
-_MAPPING_OFFSET = 0x200
 _MAX_MAPPED = 64
 _COB_ID, _TRANSMISSION_TYPE, _INHIBIT_TIME, _EVENT_TIMER = 1, 2, 3, 5
 _PARAMETER_BYTES = {_COB_ID: 4, _TRANSMISSION_TYPE: 1, _INHIBIT_TIME: 2, _EVENT_TIMER: 2}
@@ -80,7 +86,7 @@ class PdoParameters:
         self._transfers = transfers
         self._dictionary = dictionary
         self._index = index
-        self._mapping_index = index + _MAPPING_OFFSET
+        self._mapping_index = index + MAPPING_OFFSET
         self._timeout_s = timeout_s
 
     def exists(self) -> bool:

@@ -18,8 +18,8 @@ from fieldcan.canopen._entries import Entry, Readable, Selector, Target, Writabl
 from fieldcan.canopen._errors import SdoAborted, SdoError, WrongLength
 from fieldcan.canopen._nmt import HEARTBEAT_TIME, NmtState, check_node_id
 from fieldcan.canopen._node import Node, NodeEvent, NodeIdentity
-from fieldcan.canopen._pdo import MAX_PDOS, TPDO_COMMUNICATION, tpdo_numbers
-from fieldcan.canopen._pdo_config import RPDO_COMMUNICATION, PdoChanges, PdoConfig, PdoParameters
+from fieldcan.canopen._pdo import MAX_PDOS, RPDO_COMMUNICATION, TPDO_COMMUNICATION, tpdo_numbers
+from fieldcan.canopen._pdo_config import PdoChanges, PdoConfig, PdoParameters
 from fieldcan.canopen._pdo_stream import Pdo, Resolver, Subscribers, TpdoStream, pack_rpdo
 from fieldcan.canopen._sdo_block import read_block, write_block
 from fieldcan.canopen._sdo_client import DEFAULT_TIMEOUT_S, SdoTransfers
@@ -143,7 +143,8 @@ class RemoteNode:
         numbers: list[int | None] = []
         for subindex in range(1, 5):
             try:
-                numbers.append(await self.read(Readable[int](0x1018, subindex, "u32")))
+                data = await self.read(Readable[bytes](0x1018, subindex, "d"))
+                numbers.append(int.from_bytes(data[:4], "little"))
             except SdoAborted:
                 numbers.append(None)
         return NodeIdentity(*numbers)

@@ -45,6 +45,7 @@ def write_block(transfers: SdoTransfers, key: Key, data: bytes, timeout_s: float
 
 
 def _initiate(transfers: SdoTransfers, request: bytes, mask: int, command: int) -> bytes | None:
+    transfers.in_block_transfer = True
     try:
         return transfers.exchange(request, lambda reply: reply[0] & mask == command and reply[1:4] == request[1:4])
     except SdoAbortedError as error:

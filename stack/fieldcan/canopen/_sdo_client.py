@@ -58,6 +58,7 @@ class SdoTransfers(SdoClient):
         self.boot_count = 0
         self.last_reply_s = float("-inf")
         self.closed = False
+        self.in_block_transfer = False
         self.size_was_indicated = True
         """Of the last `read`."""
         self.uses: dict[Key, int] = {}
@@ -104,6 +105,8 @@ class SdoTransfers(SdoClient):
 
     def close(self) -> None:
         self.closed = True
+        if self.in_block_transfer:  # or the node would take the next client's requests for segments
+            self.abort()
         self._port.close()
         self._wake(False)
 
@@ -125,6 +128,8 @@ class SdoTransfers(SdoClient):
             raise SdoTimeout(self.node_id, *key, f"no answer within {timeout_s:g} s") from None
         except SdoCommunicationError as error:
             raise SdoError(self.node_id, *key, str(error)) from None
+        finally:
+            self.in_block_transfer = False
 
     def _on_frame(self, frame: Frame) -> None:
         if frame.remote:

@@ -41,7 +41,8 @@ async def _command(link: "Link", command: Command, node_id: int, timeout_s: floa
         await asyncio.wait_for(confirmed.wait(), timeout_s)
         return f"node {node_id} {'has booted' if wanted is NmtState.BOOT_UP else f'is {_spelt(wanted.name)}'}"
     if wanted is NmtState.BOOT_UP:
-        raise CommandFailed(f"node {node_id} sent no boot-up message within {timeout_s:g} s; try `oilgate scan`")
+        cause = f"node {node_id} sent no boot-up message within {timeout_s:g} s"
+        raise CommandFailed(f"{cause}; if its ID has changed, `oilgate scan` finds it")
     if len(heard) > 1:  # the first may have been under way already
         raise CommandFailed(f"node {node_id} is still {_spelt(heard[-1].name)}; is another master on the bus?")
     if command != "stop" and not await find_nodes(link, [node_id]):

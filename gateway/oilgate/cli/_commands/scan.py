@@ -18,13 +18,16 @@ async def _find(
 ) -> tuple[list[tuple["FoundNode", str | None]], list["Ecu"]]:
     import asyncio
 
-    from fieldcan.canopen import RemoteNode, find_nodes
+    from fieldcan.canopen import RemoteNode, SdoError, find_nodes
     from fieldcan.j1939 import list_ecus
     from oilgate.cli._commissioning import sensor_model
 
     async def with_model(found: "FoundNode") -> tuple["FoundNode", str | None]:
         async with RemoteNode(link, found.node_id, timeout_s=timeout_s) as node:
-            model = await sensor_model(node, found.identity)
+            try:
+                model = await sensor_model(node, found.identity)
+            except SdoError:  # one node's silence must not cost the list
+                model = None
         return found, model.name if model else None
 
     async def nodes() -> list[tuple["FoundNode", str | None]]:

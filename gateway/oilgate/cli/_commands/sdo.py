@@ -1,11 +1,13 @@
 import contextlib
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from oilgate.cli._commissioning import (
     Json,
@@ -36,6 +38,7 @@ Timeout = Annotated[float, typer.Option(parser=seconds_from, metavar="S", help="
 Block = Annotated[bool, typer.Option("--block", help="Use a block transfer, if the node has them.")]
 
 _MAX_FILE_BYTES = 16 << 20
+_NO_OPTION = "\0"  # no argument can hold it
 # What CiA 301 and CiA 302 give every device.
 _RISKS_BY_INDEX = {
     0x1011: "discards the stored settings",
@@ -43,6 +46,13 @@ _RISKS_BY_INDEX = {
     0x1F50: "replaces the firmware",
     0x1F51: "can stop or erase the firmware",
 }
+
+
+class _TakingNegativeNumbers(TyperCommand):
+    """Merely ignoring unknown options would read -0x1b2 as the value -0x1 and the option -b 2."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, [_NO_OPTION + word if re.match(r"-[\d.]", word) else word for word in args])
 
 
 @contextlib.contextmanager
@@ -162,10 +172,7 @@ def write(
     from fieldcan._files import read_bytes
     from fieldcan.canopen import BlockingRemoteNode
 
-    words = list(values or ())
-    # Unknown options arrive here, since a negative number has to.
-    if unknown := [word for word in words if word.startswith("--")]:
-        raise typer.BadParameter(f"no such option: {unknown[0]}")
+    words = [word.removeprefix(_NO_OPTION) for word in values or ()]
     if len(words) + bool(file) not in (1, 2):
         raise typer.BadParameter("give one VALUE, in quotes if it has blanks, or --file")
     entry = _with_subindex(entry, words.pop(0) if len(words) + bool(file) == 2 else None)
@@ -190,5 +197,5 @@ def write(
 def register(app: typer.Typer) -> None:
     group = typer.Typer(help="Read and write any CANopen node's dictionary.", no_args_is_help=True)
     group.command()(read)
-    group.command(context_settings={"ignore_unknown_options": True})(write)
+    group.command(cls=_TakingNegativeNumbers)(write)
     app.add_typer(group, name="sdo", rich_help_panel=COMMISSIONING)
