@@ -114,7 +114,7 @@ def shipped_codec(name: str) -> PgnCodec:
 
 
 def load_codec(path: Path) -> PgnCodec:
-    if path.name in (OWN_DBC, STANDARD_DBC, ICM_DBC) and not path.exists():
+    if path.name in (OWN_DBC, STANDARD_DBC, ICM_DBC) and path.parent.is_dir() and not path.exists():
         _log.info("using the %s that ships with oilgate", path.name)
         return shipped_codec(path.name)
     try:

@@ -14,11 +14,11 @@ def simulated(model="opcom", kind=SimulatedSensor, **options):
 
 
 @contextlib.asynccontextmanager
-async def through_j1939(open_link, sensor, **options):
+async def through_j1939(open_link, sensor, layout=None, **options):
     async with (
         sensor,
         J1939Face(sensor, open_link(), 128, **options) as face,
-        J1939Sensor(open_link(), 128) as source,
+        J1939Sensor(open_link(), 128, layout=layout) as source,
     ):
         await source.wait_alive(30)
         yield SimpleNamespace(sensor=sensor, face=face, source=source)

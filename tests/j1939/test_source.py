@@ -10,6 +10,7 @@ from oilgate._errors import CommandFailed, InvalidValue, NotSupported, SensorOff
 from oilgate._sensor import Record
 from oilgate.faces._j1939 import J1939Face
 from oilgate.models import MODELS
+from oilgate.models._layout import load_layout
 from oilgate.sources._j1939 import J1939Sensor
 from oilgate.sources._simulated import SimulatedSensor
 from tests.j1939.rig import records, simulated, through_j1939
@@ -112,6 +113,22 @@ async def test_a_slow_sensor(open_link):
                 received.append(record)
         assert received == [Record({"Time": 1.5, "SAE4um": "00", "NAS": None}), Record({}, b"\xff\xff")]
         assert (await writing, rig.sensor.writes) == (99, 1)
+
+
+class RawOnly(SimulatedSensor):
+    async def _records(self, start, count):
+        async for record in super()._records(start, count):
+            yield Record({}, record.raw)
+
+
+@pytest.mark.parametrize("fits", [True, False])
+async def test_a_layout_decodes_raw_records_if_it_fits(open_link, caplog, fits):
+    layout = load_layout(ROOT / "gateway/oilgate/models/layouts" / ("opcom.toml" if fits else "opcom-2013.toml"))
+    async with through_j1939(open_link, simulated(kind=RawOnly), layout) as rig, simulated() as twin:
+        assert await records(rig.source) == await records(twin if fits else rig.sensor)
+        assert ("does not fit" in caplog.text) != fits
+        if fits:
+            assert await records(rig.source, hours=0.1) == await records(twin, hours=0.1)
 
 
 async def test_read_only_and_abandoned_histories(open_link):

@@ -21,8 +21,10 @@ from oilgate._j1939_config import J1939Table
 from oilgate._j1939_map import INTERVAL_SETTING, VENDOR_MANUFACTURER_CODE, is_ours
 from oilgate._j1939_profile import foreign_profile
 from oilgate._sensor import HistorySize, Reading, Record, Sensor, record_positions
+from oilgate.models._layout import Layout, RecordCodec
 from oilgate.models._quantity import Action, Setting, Value
 from oilgate.sources._j1939_foreign import ForeignEcu
+from oilgate.sources._j1939_layout import CheckedLayout
 from oilgate.sources._j1939_own import OwnEcu
 
 RETRY_S = 1.0
@@ -62,6 +64,7 @@ class J1939Sensor(Sensor):
         *,
         model: str | None = None,
         table: J1939Table | None = None,
+        layout: Layout | None = None,
         name: str | None = None,
     ) -> None:
         super().__init__(name or f"j1939:{address}")
@@ -72,6 +75,7 @@ class J1939Sensor(Sensor):
         except ConfigError as error:
             raise ConfigError(f"{self.name}: {error}") from None
         self._link, self._table = link, table
+        self._layout = None if layout is None else CheckedLayout(self, layout)
         self._configured_address = address
         self._ecu_name: Name | None = None
         self._ecu: OwnEcu | ForeignEcu | None = None
@@ -96,7 +100,8 @@ class J1939Sensor(Sensor):
 
     async def history_columns(self) -> tuple[str, ...]:
         self._check_memory()
-        return await self._own_ecu().history_columns()
+        codec = await self._codec()
+        return codec.columns if codec else await self._own_ecu().history_columns()
 
     async def _resolve(self, name: str) -> Setting:
         self._check_alive()
@@ -119,12 +124,20 @@ class J1939Sensor(Sensor):
         if start < 0 and count not in (None, -start):
             positions = record_positions((await self._history_size()).used, start, count)
             start, count = positions.start, len(positions)
+        codec = await self._codec()
         async with contextlib.aclosing(self._own_ecu().records(start, count)) as records:
+            async for record in records:
+                yield Record(codec.decode(record.raw), record.raw) if codec and record.raw else record
+
+    async def _records_of_hours(self, hours: float) -> AsyncGenerator[Record, None]:
+        # The other gateway may lack the layout, and with it the records' times.
+        records = super()._records_of_hours(hours) if await self._codec() else self._own_ecu().records_of_hours(hours)
+        async with contextlib.aclosing(records):
             async for record in records:
                 yield record
 
-    def _records_of_hours(self, hours: float) -> AsyncGenerator[Record, None]:
-        return self._own_ecu().records_of_hours(hours)
+    async def _codec(self) -> RecordCodec | None:
+        return None if self._layout is None else await self._layout.codec(self._own_ecu().records)
 
     def _own_ecu(self) -> OwnEcu:
         self._check_alive()
