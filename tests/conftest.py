@@ -1,8 +1,11 @@
+import contextlib
+import sys
 import uuid
 
 import pytest
 
 from fieldcan import Link
+from tests.scripted import CanSensor, Peer, Terminal, TextSensor
 from tests.support import running_oilgate
 
 
@@ -31,3 +34,59 @@ def hub_channel():
     """A running `oilgate hub`, as the channel that `-i slcan` takes."""
     with running_oilgate("hub", "127.0.0.1:0") as hub:
         yield hub.stdout.readline().split()[-1]
+
+
+@pytest.fixture
+def peer(channel):
+    peer = Peer(channel)
+    yield peer
+    peer.bus.shutdown()
+
+
+@pytest.fixture
+def can_sensor(channel):
+    """Puts scripted sensors on the test's bus."""
+    sensors = []
+
+    def put(**options):
+        sensors.append(CanSensor(channel, **options))
+        return sensors[-1]
+
+    yield put
+    for sensor in sensors:
+        sensor.stop()
+
+
+@pytest.fixture
+def text_sensor(tmp_path):
+    """Puts scripted sensors behind ptys."""
+    if sys.platform == "win32":
+        pytest.skip("Windows has no ptys")
+    sensors = []
+
+    def put(replies, **options):
+        sensors.append(TextSensor(tmp_path / f"tty{len(sensors)}", replies, **options))
+        return sensors[-1]
+
+    yield put
+    for sensor in sensors:
+        sensor.stop()
+
+
+@pytest.fixture
+async def stack():
+    """Closes what a test has started, in reverse order."""
+    async with contextlib.AsyncExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def terminal(stack):
+    """Connects clients to a text face."""
+
+    async def connect(face):
+        client = await Terminal.at(face.location)
+        stack.callback(client.close)
+        return client
+
+    return connect

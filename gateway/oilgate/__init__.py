@@ -6,10 +6,12 @@ from fieldcan._lazy import lazy_exports
 from oilgate._errors import CommandFailed, ConfigError, InvalidValue, NotSupported, OilgateError, SensorOffline
 
 if TYPE_CHECKING:
+    from oilgate._blocking import BlockingSensor
     from oilgate._routes import open_sensor
     from oilgate._sensor import HistorySize, Identity, Reading, Record, Sensor, SensorEvent
 
 __all__ = [
+    "BlockingSensor",
     "CommandFailed",
     "ConfigError",
     "HistorySize",
@@ -29,6 +31,7 @@ if not TYPE_CHECKING:
     __getattr__ = lazy_exports(
         __name__,
         {
+            "_blocking": ["BlockingSensor"],
             "_routes": ["open_sensor"],
             "_sensor": ["HistorySize", "Identity", "Reading", "Record", "Sensor", "SensorEvent"],
         },

@@ -326,4 +326,4 @@ class Sensor(ABC):
 def record_positions(used: int, start: int, count: int | None) -> range:
     """A negative `start` counts back from the end. What lies outside the memory is left out."""
     first = start if start >= 0 else used + start
-    return range(max(first, 0), used if count is None else min(max(first + count, 0), used))
+    return range(min(max(first, 0), used), used if count is None else min(max(first + count, 0), used))

@@ -20,7 +20,8 @@ class Simulation(ABC):
         self.overwritten = 0
         self._random = random.Random(f"{model.eds} {seed}")
         # As numbers, so that an alarm limit changes its meaning with the standard, as in the sensor.
-        self._settings = {s.name: s.to_number(model.default(s)) or 0 for s in model.settings if s.writable}
+        stored = (setting for setting in model.settings if setting.writable or setting.default is not None)
+        self._settings = {setting.name: setting.to_number(model.default(setting)) or 0 for setting in stored}
 
     @abstractmethod
     def run_until(self, time_s: int) -> None: ...
@@ -40,7 +41,8 @@ class Simulation(ABC):
         """A value that can only be read."""
 
     def get(self, setting: Setting) -> Value:
-        return setting.from_number(self._settings[setting.name] if setting.writable else self._detail(setting.name))
+        name = setting.name
+        return setting.from_number(self._settings[name] if name in self._settings else self._detail(name))
 
     def set(self, setting: Setting, value: Value) -> None:
         self._settings[setting.name] = setting.to_number(value) or 0
