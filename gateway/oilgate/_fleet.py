@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 from fieldcan import Link
+from oilgate._address import parse_address
 from oilgate._config import GatewayConfig
+from oilgate._extras import require_extra
 from oilgate._sensor import Sensor
 from oilgate.faces._face import Face
 
@@ -11,4 +13,34 @@ from oilgate.faces._face import Face
 def make_fleet_faces(
     config: GatewayConfig, sensors: Sequence[Sensor], links: Mapping[str | None, Link]
 ) -> list[tuple[str, Face]]:
-    return []
+    """Each with what it serves. Only those in use are imported."""
+    faces: list[tuple[str, Face]] = []
+    store = mqtt = None
+    if config.store is not None:
+        from oilgate.faces._store._face import StoreFace
+        from oilgate.faces._store._store import Store
+
+        store = Store(config.store, feeds_mqtt=config.mqtt is not None)
+        faces.append(("the store", StoreFace(sensors, store)))
+    if config.mqtt is not None:
+        require_extra("mqtt", "paho.mqtt", "MQTT")
+        from oilgate.faces._mqtt._face import MqttFace
+
+        mqtt = MqttFace(sensors, config.mqtt, store)
+        faces.append(("MQTT", mqtt))
+    if config.modbus is not None:
+        require_extra("modbus", "pymodbus", "Modbus")
+        from oilgate.faces._modbus import ModbusFace
+
+        by_name = {sensor.name: sensor for sensor in sensors}
+        names = config.modbus.unit_names(list(by_name))
+        face = ModbusFace({unit: by_name[name] for unit, name in names.items()}, parse_address(config.modbus.address))
+        faces.append((f"Modbus ({', '.join(f'unit {unit} is {name}' for unit, name in names.items())})", face))
+    if config.web is not None:
+        require_extra("web", "aiohttp", "the web page")
+        from oilgate.faces._web._face import WebFace
+        from oilgate.faces._web._overview import Parts
+
+        parts = Parts(sensors, list(links.values()), store, mqtt)
+        faces.append(("the web page", WebFace(parts, parse_address(config.web.address))))
+    return faces

@@ -61,9 +61,9 @@ class StoreConfig(Table):
     path: FilePath
     interval: float = Field(default=60, ge=0, le=86_400)
     """Seconds between the kept readings of a sensor that measures all the time."""
-    keep_days: float = Field(default=0, ge=0, le=36_500)
+    keep_days: int = Field(default=0, ge=0, le=36_500)
     """Readings and events; 0 is for ever."""
-    keep_records_days: float = Field(default=0, ge=0, le=36_500)
+    keep_records_days: int = Field(default=0, ge=0, le=36_500)
     max_mb: float = Field(default=0, ge=0, le=1_000_000)
     backfill: bool = True
 
@@ -99,6 +99,8 @@ class MqttConfig(Table):
     interval: float = Field(default=60, ge=0, le=86_400)
     """As the store's, which takes its place if there is a store."""
     keepalive: int = Field(default=60, ge=5, le=3600)
+    max_rate: float = Field(default=500, ge=1, le=100_000)
+    """Messages per second, which matters when it catches up."""
     password_file: FilePath | None = None
     ca_file: FilePath | None = None
     cert_file: FilePath | None = None

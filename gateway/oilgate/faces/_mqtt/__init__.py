@@ -1,0 +1,1 @@
+"""Readings, records and events to an MQTT broker, at least once and in order."""

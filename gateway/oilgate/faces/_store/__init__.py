@@ -1,0 +1,1 @@
+"""Readings, events and history records in an SQLite file."""

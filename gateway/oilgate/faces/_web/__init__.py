@@ -1,0 +1,1 @@
+"""A read-only page, JSON and metrics over HTTP."""
