@@ -97,6 +97,17 @@ async def test_an_ecu_that_never_claims_and_sends_its_result_once(open_link):
         assert (values_of(source)["ISO4um"], values_of(source)["RH"]) == (18, None)
 
 
+async def test_an_ecu_that_claims_only_at_power_up_is_found_after_a_lost_link(open_link):
+    async with ecu(open_link(), 63) as wire, J1939Sensor(open_link(), 63, model="icm") as source:
+        wire.script = ["18FFB73F#2DFB", "18EEFF05#0700000000000000"]
+        await source.wait_alive(30)
+        wire.answers.clear()
+        source._link._bus.shutdown()
+        await until(lambda: not source._link.up)
+        wire.script[0] = "18FFB73F#2EFB"
+        await until(lambda: (values_of(source) or {}).get("RH") == 46)
+
+
 async def test_the_source_does_not_take_its_sensors_address(open_link, monkeypatch):
     monkeypatch.setattr("fieldcan.j1939._node.DEFAULT_ADDRESSES", [210])
     async with ecu(open_link(), 210) as wire, J1939Sensor(open_link(), 210, model="icm") as source:

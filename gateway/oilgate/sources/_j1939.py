@@ -245,7 +245,12 @@ class _Follower:
 
     def __init__(self, node: Node, name: Name | None, address: int, on_move: Callable[[int], None]) -> None:
         self._node, self._name, self._on_move = node, name, on_move
-        self._address = address if name is None else node._network.table.address_of(name)
+        table = node._network.table
+        self._address = address if name is None else table.address_of(name)
+        # Some ECUs claim only at power-up, and the table forgets them when the link is lost.
+        unheard = self._address is None and address not in table.names and name not in table.without_address
+        if unheard and name is not None and not is_ours(name):
+            self._address = address
         self._last_address = self._address
         self._unsubscribe: Callable[[], None] = lambda: None
         self.outdated = False
@@ -269,6 +274,8 @@ class _Follower:
     def _on_claim(self, claim: Message, callback: Callable[[Message], None]) -> None:
         if self._name is None:
             self.outdated |= claim.source == self._address
+        elif claim.source != self._address and claim.data != bytes(self._name):
+            return
         elif (address := self._node._network.table.address_of(self._name)) != self._address:
             self._listen(address, callback)
             if address is not None and address != self._last_address:
