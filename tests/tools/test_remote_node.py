@@ -347,7 +347,8 @@ def test_sync_counter(script, link):
 
 async def test_find_nodes(add_durand, link):
     devices = [add_durand(node_id, identity=(1, 2, 3, node_id)) for node_id in (1, 9, 9, 50, 127)]
-    async with RemoteNode(link, 127), RemoteNode(link, 126):
+    async with RemoteNode(link, 127) as in_use, RemoteNode(link, 126):
+        await in_use.read(0x1000, timeout_s=PATIENT_S)  # behind all the boot-up messages
         scanning = asyncio.create_task(find_nodes(link, [1, 2, 9, 51, 126, 127], timeout_s=2))
         await until(lambda: devices[0].frames(0x601))
         devices[0].send(0x733, b"\x04")
