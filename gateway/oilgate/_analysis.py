@@ -111,7 +111,8 @@ class J1939Sensor(Device):
         self.model = model
         self.name = model.name if model else "oilgate ECU"
         self._address = address
-        self._codec = profiles.shipped_codec(profiles.ICM_DBC if model is profiles.ICM else profiles.OWN_DBC)
+        files = (profiles.ICM_DBC,) if model is profiles.ICM else (profiles.OWN_DBC, profiles.STANDARD_DBC)
+        self._codecs = [profiles.shipped_codec(name) for name in files]
         # Models agree on what a reading's name means, and the status words of the two families differ in name.
         self._models = [model] if model else [MODELS["opcom"], MODELS["lubcos-level"]]
         codes = [(trouble_code(bit), bit.description) for each in self._models for bit in each.status_bits]
@@ -119,9 +120,10 @@ class J1939Sensor(Device):
         self._layouts: dict[int, Layout] = {}
 
     def layout(self, pgn: int) -> Layout | None:
-        if pgn not in self._layouts and (found := self._codec._layout(pgn, self._address)):
-            plain = dbc_layout(found.definition, j1939=True)
-            self._layouts[pgn] = Layout(plain.name, map(self._explained, plain.signals), plain.length)
+        for codec in self._codecs:
+            if pgn not in self._layouts and (found := codec._layout(pgn, self._address)):
+                plain = dbc_layout(found.definition, j1939=True)
+                self._layouts[pgn] = Layout(plain.name, map(self._explained, plain.signals), plain.length)
         return self._layouts.get(pgn)
 
     def _explained(self, signal: Signal) -> Signal:
@@ -178,7 +180,8 @@ class OilKnowledge(Knowledge):
 
 def _is_ours(name: Name | None) -> bool:
     # The full test is slow to import, and most logs have no ECU that comes near.
-    if name is None or name.function != yielding_name(0).function:
+    usual = yielding_name(0)
+    if name is None or (name.function, name.vehicle_system) != (usual.function, usual.vehicle_system):
         return False
     from oilgate._j1939_map import is_ours
 

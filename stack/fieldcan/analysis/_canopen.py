@@ -47,7 +47,7 @@ _COMMUNICATION_ERRORS = {
     0x8240: "SYNC has an unexpected length",
     0x8250: "RPDO timeout",
 }
-_VERBS = {"upload": "read", "download": "write", None: "access to"}
+VERBS = {"upload": "read", "download": "write", None: "access to"}
 
 _abort_meaning = functools.lru_cache(maxsize=256)(abort_meaning)
 
@@ -228,7 +228,7 @@ class CanopenDecoder:
         (index, subindex), name = outcome.key, node.meaning(outcome.key).name
         fields: Fields = {"node": node.node_id, "index": index, "subindex": subindex, "name": name or None}
         fields["direction"] = outcome.direction
-        return fields, f"SDO {_VERBS[outcome.direction]} {address_text(index, subindex)}{name and ' ' + name}"
+        return fields, f"SDO {VERBS[outcome.direction]} {address_text(index, subindex)}{name and ' ' + name}"
 
     def _new_transfer_note(self, node: CanopenNode, transfer: Transfer) -> Note:
         note = self._transfer_note(node, transfer, *self._subject(node, transfer))

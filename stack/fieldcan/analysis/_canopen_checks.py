@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from fieldcan.analysis._canopen import VERBS
 from fieldcan.analysis._events import CANOPEN, Note
 from fieldcan.analysis._findings import MAX_LISTED_TIMES, Finding, Findings, Occurrence, Party, duration_text
 from fieldcan.analysis._signals import Severity
@@ -17,10 +18,10 @@ _CLOCK_SLACK_S = 0.02
 _INTERVALS_TO_LEARN = 3
 _BOOT_TIME_S = 10.0
 _MIN_NODES_OF_A_SCAN = 4
-_SDO_FAILURES: dict[str, tuple[Severity, str]] = {
-    "unanswered": ("warning", "sdo_unanswered"),
-    "broken": ("error", "sdo_broken"),
-    "unfinished": ("info", "sdo_unfinished"),
+_SDO_FAILURES: dict[str, tuple[Severity, str, str]] = {
+    "unanswered": ("warning", "sdo_unanswered", "SDO request got no answer"),
+    "broken": ("error", "sdo_broken", "SDO transfer broke off"),
+    "unfinished": ("info", "sdo_unfinished", "SDO transfer still under way when the log ends"),
 }
 
 
@@ -77,14 +78,17 @@ class CanopenChecks:
     def on_boot_up(self, party: Party, time_s: float, was_there: bool) -> None:
         node = self._node(party)
         resets_s = [each for each in (node.reset_s, self._reset_of_all_s.get(party.channel)) if each is not None]
-        if any(not time_s - reset_s > _BOOT_TIME_S for reset_s in resets_s) and not node.booted_since_reset:
+        quiet_until_s = time_s
+        if resets_s and not time_s - max(resets_s) > _BOOT_TIME_S and not node.booted_since_reset:
             self._findings.add("info", "reset", party, "Restarted on an NMT reset command", time_s)
+            # The time that it takes to start is no lost heartbeat.
+            quiet_until_s = time_s if node.is_late(max(resets_s) - node.heartbeat_s) or node.lost else node.heartbeat_s
         elif was_there:
             text = "Rebooted without a reset command: check its supply and wiring"
             self._findings.add("error", "reboot", party, text, time_s)
         else:
             self._findings.add("info", "boot_up", party, "Started up", time_s)
-        self._end_interval(party, node, node.heartbeat_s, time_s)
+        self._end_interval(party, node, node.heartbeat_s, quiet_until_s)
         self._findings.set_states("guarding_lost", party, None, {}, time_s)
         self.nodes[party] = NodeState("pre-operational", booted_since_reset=True)
 
@@ -167,23 +171,26 @@ class CanopenChecks:
             node.period_s, node.period_was_set = fields["value"] / 1000 or None, fields["value"] > 0
         if "announced_size" in fields:
             sizes = f"{len(fields['data']) // 2} bytes, though {fields['announced_size']} were announced"
-            text = f"{_subject(note)} had {sizes}"
-            self._findings.add("warning", "sdo_size", party, text, time_s, about=_subject(note))
+            subject = f"{_subject(note)} ({sizes})"
+            self._findings.add("warning", "sdo_size", party, "SDO transfer of another size", time_s, subject=subject)
 
     def _on_abort(self, party: Party, _node: NodeState, note: Note, time_s: float) -> None:
-        self._findings.add("warning", "sdo_abort", party, note.text, time_s)
+        fields = note.fields
+        who = "the node" if fields["by"] == "server" else "the client"
+        text = f'SDO aborted by {who} with "{fields["meaning"]}" (0x{fields["code"]:08X})'
+        self._findings.add("warning", "sdo_abort", party, text, time_s, subject=_subject(note))
 
     def _on_failure(self, party: Party, _node: NodeState, note: Note, time_s: float) -> None:
-        severity, code = _SDO_FAILURES[note.fields["cause"]]
-        text = f"{_subject(note)} got no answer" if code == "sdo_unanswered" else note.text
+        severity, code, text = _SDO_FAILURES[note.fields["cause"]]
+        subject = _subject(note) + (f" ({note.fields['reason']})" if code == "sdo_broken" else "")
         began_s = time_s if note.began_s is None or math.isnan(time_s) else note.began_s
-        self._findings.add(severity, code, party, text, began_s, about=_subject(note))
+        self._findings.add(severity, code, party, text, began_s, subject=subject)
 
 
 def _subject(note: Note) -> str:
     fields = note.fields
-    verb = "read" if fields["direction"] == "upload" else "write"
-    return f"SDO {verb} {address_text(fields['index'], fields['subindex'])} {fields['name'] or ''}".rstrip()
+    address = address_text(fields["index"], fields["subindex"])
+    return f"{VERBS[fields['direction']]} {address} {fields['name'] or ''}".rstrip()
 
 
 def with_scans_merged(findings: list[Finding], is_present: Callable[[Party], bool]) -> list[Finding]:

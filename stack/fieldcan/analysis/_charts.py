@@ -12,6 +12,7 @@ from fieldcan.analysis._envelope import Envelope
 
 _LANE_HEIGHT = 24
 _AXIS_HEIGHT = 24
+_BRIDGED_S = 1.5
 
 
 class Mark(NamedTuple):
@@ -80,7 +81,7 @@ def timeline(lanes: Sequence[Lane], duration_s: float) -> str:
         canvas.text(left - 10, top + 16, label[:24], "end")
         if activity:
             bins = np.flatnonzero(activity.total)
-            for run in _runs(bins, _usual_gap(bins)):
+            for run in _runs(bins, max(_usual_gap(bins), min(_BRIDGED_S, duration_s / 20) / activity.width_s)):
                 canvas.box("active", run[0] * activity.width_s, (run[-1] + 1) * activity.width_s, top + 4, 16, 1)
         for mark in reversed(marks):  # the most urgent on top
             if mark.end_s > mark.start_s:
@@ -107,7 +108,7 @@ def curve(
     low, high = 0.0 if from_zero else float(lows[bins].min()), float(highs[bins].max())
     margin = (high - low) * 0.08 or abs(high) * 0.05 or 1.0
     low, high = low - margin * (not from_zero), high + margin
-    ticks = [(value, text) for value in _ticks(low, high, 4) if (text := tick_text(value))]
+    ticks = [(value, text) for value in _ticks(low, high, 5) if (text := tick_text(value))]
     canvas = _Canvas(*size, max(52, 14 + 7 * max((len(text) for _, text in ticks), default=0)), duration_s, label)
 
     def y(value: float) -> float:

@@ -11,6 +11,8 @@ from fieldcan.analysis._signals import Severity
 
 MAX_FINDINGS = 2000
 MAX_LISTED_TIMES = 50
+MAX_SUBJECTS = 200
+_SHOWN_SUBJECTS = 4
 SEVERITIES: tuple[Severity, ...] = ("error", "warning", "info")
 
 
@@ -37,6 +39,7 @@ class Occurrence:
 
     start_s: float
     end_s: float | None = None
+    subject: str | None = None
 
 
 @dataclass
@@ -48,6 +51,14 @@ class Finding:
     count: int = 0
     last_s: float = math.nan
     occurrences: list[Occurrence] = field(default_factory=list)
+    subjects: dict[str, None] = field(default_factory=dict)
+    """What the occurrences were about, such as objects, in the order they came."""
+
+    @property
+    def sentence(self) -> str:
+        shown, more = list(self.subjects)[:_SHOWN_SUBJECTS], len(self.subjects) - _SHOWN_SUBJECTS
+        rest = f" and {'at least ' * (len(self.subjects) == MAX_SUBJECTS)}{more} more" if more > 0 else ""
+        return f"{self.text}: {', '.join(shown)}{rest}" if shown else self.text
 
 
 class Findings:
@@ -69,15 +80,18 @@ class Findings:
         end_s: float | None = None,
         *,
         about: Hashable = None,
+        subject: str | None = None,
     ) -> Occurrence:
-        """Occurrences are one finding if they have one text, or with `about`, one subject."""
-        key, occurrence = (code, party, text if about is None else about), Occurrence(start_s, end_s)
+        """Occurrences are one finding if they have one text, or else the same `about`."""
+        key, occurrence = (code, party, text if about is None else about), Occurrence(start_s, end_s, subject)
         if (finding := self._findings.get(key)) is None:
             # Half of the room is kept for errors.
             if len(self._findings) >= (MAX_FINDINGS if severity == "error" else MAX_FINDINGS // 2):
                 self.left_out += 1
                 return occurrence
             finding = self._findings[key] = Finding(severity, code, party, text)
+        if subject and len(finding.subjects) < MAX_SUBJECTS:
+            finding.subjects[subject] = None
         finding.count += 1
         finding.last_s = start_s
         if len(finding.occurrences) < MAX_LISTED_TIMES:

@@ -70,6 +70,10 @@ class TextFormat:
     def is_remark(self, line: bytes) -> bool:
         return bool(self.remarks.match(line))
 
+    def is_cut(self, line: bytes) -> bool:
+        """Whether a last line that passes for a frame, but has no line end, has lost half a byte."""
+        return False
+
     def may_be_cut(self, line: bytes) -> bool:
         """Whether the line would still pass for a frame if it had lost data bytes."""
         return False
@@ -294,6 +298,10 @@ class SavvyCan(_Table):
             self.patterns = [_pattern(rf"{fields}(?P<data>(?:\s*,\s*{_HEX}{{1,2}}\b)*)[\s,]*")]
         times = [match["time"] for line in head if (match := self.match(self.prepare(line)))]
         self.ticks_per_s = 1 if any(b"." in time for time in times) else 1_000_000
+
+    def is_cut(self, line: bytes) -> bool:
+        """A spreadsheet also shortens 05 to 5, but then everywhere."""
+        return bool(re.search(rb",0[0-9A-Fa-f].*,[0-9A-Fa-f]\s*$", line))
 
     def row(self, match: Match) -> Row:
         length = int(match["length"])

@@ -12,7 +12,7 @@ from fieldcan.analysis._block import FrameBlock, row_of
 from fieldcan.analysis._decoder import Definitions
 from fieldcan.analysis._events import Batch, Fields, readings_of
 from fieldcan.analysis._findings import Party, duration_text
-from fieldcan.analysis._lines import identifier_text
+from fieldcan.analysis._lines import identifier_text, title_of
 from fieldcan.analysis._report import summary_of
 from fieldcan.analysis._signals import NOT_AVAILABLE, Severity
 
@@ -48,7 +48,7 @@ class LiveAnalysis:
         for batch in block.batches:
             if batch.key is None:
                 last = batch.part(slice(-1, None))
-                by_row[int(last.rows[0])] = f"PGN {last.stream.fields['pgn']} {last.stream.name}: {_content(last)}"
+                by_row[int(last.rows[0])] = f"{title_of(last)}: {_content(last)}"
         for batch in block.batches if by_row and len(self._texts) < _MAX_REMEMBERED_TEXTS else ():
             if batch.key and batch.stream.hidden and (rows := [row for row in batch.rows.tolist() if row in by_row]):
                 self._texts[batch.key] = by_row[rows[-1]]
@@ -70,7 +70,9 @@ class LiveAnalysis:
         """Those that no earlier call gave."""
         findings = list(self.analysis.findings)[self._findings_told :]
         self._findings_told += len(findings)
-        return [f"{each.occurrences[0].start_s:.3f} s  {each.severity}  {each.party}: {each.text}" for each in findings]
+        return [
+            f"{each.occurrences[0].start_s:.3f} s  {each.severity}  {each.party}: {each.sentence}" for each in findings
+        ]
 
     def lines(self, now_s: float, height: int | None) -> list[Line]:
         """At most `height` lines. Findings and nodes get a quarter each when room is short."""

@@ -247,8 +247,11 @@ class Log:
             if log_format.time_is_delta:
                 frames.time_s = np.round(clock_s + np.cumsum(frames.time_s), 9)
                 clock_s = frames.time_s[-1]
-            if not ended and parsed.is_frame[0] and log_format.may_be_cut(chunk) and _is_shorter(frames, previous):
-                self._note_unreadable(0, "cut off: earlier frames with this identifier are longer", chunk)
+            suspect = not ended and parsed.is_frame[0]
+            if suspect and (
+                log_format.is_cut(chunk) or (log_format.may_be_cut(chunk) and _is_shorter(frames, previous))
+            ):
+                self._note_unreadable(0, "cut off by the end of the file", chunk)
                 return
             self._lines_read += len(frames)
             self.other_lines += parsed.remarks

@@ -117,9 +117,16 @@ def _load_finding(channel: Fields) -> Finding | None:
 def _finding(finding: Finding) -> Fields:
     times = [
         {"start": _number(each.start_s), "end": _number(each.end_s), "ongoing": each.end_s == math.inf}
+        | ({"subject": each.subject} if each.subject else {})
         for each in finding.occurrences
     ]
-    head = {"severity": finding.severity, "code": finding.code, **finding.party._asdict(), "text": finding.text}
+    head: Fields = {
+        "severity": finding.severity,
+        "code": finding.code,
+        **finding.party._asdict(),
+        "text": finding.sentence,
+    }
+    head["subjects"] = list(finding.subjects)
     return head | {
         "count": finding.count,
         "time": times[0]["start"],

@@ -41,16 +41,27 @@ def _cards(report: Fields) -> str:
     return f'<div class="cards">{"".join(boxes)}</div>'
 
 
-def _findings(report: Fields) -> str:
+def _finding_rows(alike: list[Fields], report: Fields) -> str:
+    """What several nodes have in common is said once."""
+    first, span = alike[0], f' rowspan="{len(alike)}"'
+    shared = (
+        f'<td{span} class="severity"><span class="tag {first["severity"]}">{words.severity_word(first)}</span></td>'
+    )
+    shared += f"<td{span}>{escape(first['text'])}</td>"
     rows = [
-        f'<tr><td><span class="tag {each["severity"]}">{words.severity_word(each)}</span></td>'
-        f'<td class="who">{escape(words.who(each, report))}</td><td>{escape(each["text"])}</td>'
-        f'<td class="when">{escape(words.times_text(each))}</td></tr>\n'
-        for each in report["findings"]
+        f'<td class="who">{escape(words.who(each, report))}</td><td class="when">{escape(words.times_text(each))}</td>'
+        for each in alike
     ]
-    if not rows:
+    return f"<tr>{shared}{'</tr><tr>'.join(rows)}</tr>\n"
+
+
+def _findings(report: Fields) -> str:
+    groups: dict[tuple[str, str], list[Fields]] = {}
+    for finding in report["findings"]:
+        groups.setdefault((finding["severity"], finding["text"]), []).append(finding)
+    if not (rows := [_finding_rows(alike, report) for alike in groups.values()]):
         return "<p>No lost heartbeats, reboots, aborts, unanswered requests, broken transfers or trouble codes.</p>"
-    head = '<table class="findings"><thead><tr><th></th><th>Who</th><th>What</th><th>When</th></tr></thead><tbody>'
+    head = '<table class="findings"><thead><tr><th></th><th>What</th><th>Who</th><th>When</th></tr></thead><tbody>'
     first, rest = "".join(rows[:_OPEN_ROWS]), "".join(rows[_OPEN_ROWS:])
     more = f"<details><summary>Show {len(rows) - _OPEN_ROWS:,} more</summary>{head}{rest}</tbody></table></details>"
     return f'<div class="scroll">{head}{first}</tbody></table>{rest and more}</div>'
@@ -79,11 +90,11 @@ def _timeline(report: Fields, analysis: Analysis) -> str:
 def _load(report: Fields, analysis: Analysis) -> str:
     parts = [_table(words.channel_table(report))]
     for channel in report["channels"] if report["duration_s"] else ():
-        load, name = analysis.traffic.channels[channel["channel"]].load, f"Load of {channel['channel']}"
+        load, name = analysis.traffic.channels[channel["channel"]].load, f"Load of channel {channel['channel']}"
         factor = 100 / channel["bitrate"]
         if chart := curve(load, report["duration_s"], name, size=(1100, 150), factor=factor, from_zero=True):
             parts.append(f'<figure class="wide"><figcaption><b>{escape(name)}</b> in %</figcaption>{chart}</figure>')
-    remark = "Load is counted per second and without stuff bits, which add up to a fifth."
+    remark = "Load is counted per second and without stuff bits, so the true figure is up to a fifth higher."
     if any(channel["bitrate_assumed"] for channel in report["channels"]):
         remark += " The log does not say its bit rate; at twice the assumed rate the load is half."
     return "".join(parts) + _remark(remark) * bool(report["duration_s"])
@@ -110,7 +121,7 @@ def _signals(report: Fields, analysis: Analysis) -> str:
     summaries = analysis.summaries.signals
     pairs = [(each, summaries[words.party_of(each), each["message"], each["signal"]]) for each in report["signals"]]
     moving = [(each, summary) for each, summary in pairs if each["min"] != each["max"] and summary.last.style != "bits"]
-    shown = [pair for pair in moving if pair[1].course and report["duration_s"]][:MAX_SHOWN_PLOTS]
+    shown = [pair for pair in moving if pair[1].course and pair[1].count > 2 and report["duration_s"]][:MAX_SHOWN_PLOTS]
     plots = "".join(_plot(*pair, report) for pair in shown)
     remark = f"{len(shown):,} of the {words.counted(len(moving), 'signal')} that changed are plotted."
     return f'<div class="plots">{plots}</div>{_remark(remark) * (len(shown) < len(moving))}' + _table(
@@ -125,8 +136,8 @@ def _messages(report: Fields) -> str:
 
 def report_html(report: Fields, analysis: Analysis) -> str:
     sections = {
-        "Findings": _findings(report),
         "Timeline": _timeline(report, analysis) if report["duration_s"] else "",
+        "Findings": _findings(report),
         "Nodes": _table(words.node_table(report)) if report["nodes"] else "",
         "Bus load": _load(report, analysis) if report["channels"] else "",
         "Signals": _signals(report, analysis),
@@ -136,6 +147,8 @@ def report_html(report: Fields, analysis: Analysis) -> str:
     anchors = {title: title.lower().replace(" ", "-") for title, content in sections.items() if content}
     name, start = escape(PurePath(report["log"]).name), words.start_text(report)
     clock = f"Times count from the first frame{start and ', at ' + start}." if report["duration_s"] else ""
+    if any(node["protocol"] == "j1939" for node in report["nodes"]):
+        clock += " SA is the source address of a J1939 ECU."
     worst = report["findings"][0]["severity"] if report["findings"] else "info"
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
     return f"""<!DOCTYPE html>

@@ -55,9 +55,10 @@ class Summaries:
             self._on_status(party, signal, word, float(block.elapsed_s[row]))
 
     def _on_status(self, party: Party, signal: Signal, raw: int, time_s: float) -> None:
+        is_word = signal.valid_limit is None or raw <= signal.valid_limit  # "not available" sets no bit
         for position, bit in signal.status_bits.items():
             if bit.severity:
-                active = {f"Reports: {bit.description}": bit.severity} if raw >> position & 1 else {}
+                active = {f"Reports: {bit.description}": bit.severity} if is_word and raw >> position & 1 else {}
                 self._findings.set_states("status", party, bit.name, active, time_s)
 
     def _add_note(self, party: Party, note: Note, time_s: Array) -> None:
