@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-kernel lint bench clean
 
 # Enough for the demo, which should start soon on a fresh machine.
 .venv/.run: pyproject.toml $(wildcard eds/* dbc/*)
@@ -18,6 +18,12 @@ demo: .venv/.run
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 3 $(ARGS)
+
+test-kernel: .venv/.dev
+	$(BIN)/python -m pytest -m kernel tests/kernel $(ARGS)
+
+bench: .venv/.dev
+	for benchmark in history_and_rval j1939_stack tools analyser load; do $(BIN)/python benchmarks/$$benchmark.py || exit 1; done
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -17,6 +17,10 @@ ABSENCE_NOTICE_S = 3.0
 _log = logging.getLogger(__name__)
 
 
+def _log_counters(link: Link) -> None:
+    _log.info("frames on %s: %s", link.name, ", ".join(f"{n} {what}" for what, n in link.counters().items()))
+
+
 class Gateway:
     """Starting fails as a whole if an adapter or a face cannot be had. A sensor that is absent is waited for."""
 
@@ -43,6 +47,7 @@ class Gateway:
                 options = {**bus.options, "bitrate": bus.bitrate}
                 link = await asyncio.to_thread(Link, bus.interface, str(bus.channel), **options)  # type: ignore[arg-type]
                 self._stack.push_async_callback(asyncio.to_thread, link.close)
+                self._stack.callback(_log_counters, link)
                 self.links[name] = link
         link_for = self.links.__getitem__
         self.sensors = [make_sensor(config, route, link_for) for route in config.route]

@@ -40,7 +40,8 @@ def make_sensor(config: GatewayConfig, route: RouteConfig, link_for: LinkFor, *,
     if isinstance(spec, J1939Spec):
         from oilgate.sources._j1939 import J1939Sensor
 
-        return J1939Sensor(link_for(spec.bus), spec.address, model=spec.model, table=route.j1939, name=name)
+        link, layout = link_for(spec.bus), _layout_of(route)
+        return J1939Sensor(link, spec.address, model=spec.model, table=route.j1939, layout=layout, name=name)
     model = None if spec.model is None else model_named(spec.model)
     if isinstance(spec, SimulatedSpec):
         from oilgate.sources._simulated import SimulatedSensor
@@ -142,5 +143,15 @@ async def open_sensor(
         sensor = await stack.enter_async_context(make_sensor(config, route, link_for, start_node=False))
         if timeout_s is None:
             timeout_s = _CAN_SEARCH_TIMEOUT_S if isinstance(spec, CanopenSpec) else _SEARCH_TIMEOUT_S
-        await sensor.wait_alive(timeout_s)
+        await _find(sensor, timeout_s)
         yield sensor
+
+
+async def _find(sensor: Sensor, timeout_s: float) -> None:
+    waits = [asyncio.ensure_future(wait) for wait in (sensor.wait_alive(), sensor._search_failed.wait())]
+    try:
+        await asyncio.wait(waits, timeout=timeout_s, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for wait in waits:
+            wait.cancel()
+    sensor._check_alive()

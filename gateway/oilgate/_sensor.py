@@ -88,6 +88,8 @@ class Sensor(ABC):
         self._identity: Identity | None = None
         self._reading = Reading({})
         self._subscribers: list[Callable[[SensorEvent], None]] = []
+        self._search_failed = asyncio.Event()
+        """Set by a source when waiting will not help, as for a port that is not there. It goes on looking."""
         self._history_version = 0
         """A source raises this whenever records may have changed position: memory cleared, or a full ring moved on."""
 

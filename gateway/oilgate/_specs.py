@@ -4,6 +4,7 @@ canopen:NODE[/MODEL][@BUS]      j1939:ADDRESS[/MODEL][@BUS]      sim:MODEL[@SEED
 PORT[/MODEL][@BAUD]             socket://HOST:PORT[/MODEL]       tcp://HOST:PORT       pty:PATH
 """
 
+import os
 import re
 from dataclasses import dataclass
 
@@ -81,7 +82,8 @@ def _on_bus(text: str) -> CanopenSpec | J1939Spec | None:
 def _serial(text: str) -> SerialSpec | None:
     head, _, tail = text.rpartition("/")
     model, at, baud = tail.partition("@")
-    named = model.lower() if model.lower() in MODELS and head.rstrip("/.") else None
+    # The last part of /dev/opcom is the port's own name: nothing can lie beneath a port, so its parent is a folder.
+    named = model.lower() if model.lower() in MODELS and head and not os.path.isdir(head) else None
     rest = head + at + baud if named else text
     if rest.lower().startswith("socket://"):
         return SerialSpec(f"socket://{parse_address(rest[len('socket://') :])}", None, named)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo, model_validator
 
 from fieldcan import FileFormatError
 from fieldcan._files import read_text
@@ -24,11 +24,22 @@ class Table(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _no_truth_for_a_number(cls, content: object) -> object:
+        """pydantic would take `true` for 1."""
+        if not isinstance(content, dict):
+            return content
+        switches = {name for name, field in cls.model_fields.items() if field.annotation in (bool, bool | None)}
+        return {k: str(v).lower() if isinstance(v, bool) and k not in switches else v for k, v in content.items()}
+
 
 _Table = TypeVar("_Table", bound=Table)
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    if not str(path).isprintable():
+        raise ValueError("has a control character; put a path with backslashes in single quotes")
     folder: Path = info.context or Path()
     return folder / path.expanduser()
 

@@ -146,7 +146,10 @@ async def test_a_serial_sensor_at_9600_baud(gateway, master, text_sensor, source
     def use():
         assert (node.sdo[0x1018][4].raw, node.sdo[0x2000][2].raw, node.sdo[0x2003][7].raw) == (5308, 284010, 8)
         assert abort_code(lambda: node.sdo[0x2004].raw) == 0x08000024  # RS232 does not tell the temperature
-        expected = [(70 * n, 18, 16, 13, 11, 11, 10, 10, 9, 0, 13, 2000.25 + n, 500.5, 60.75, 12, 180, 60, 0, 0, 0, 512) for n in range(30)]  # fmt: skip
+        expected = [
+            (70 * n, 18, 16, 13, 11, 11, 10, 10, 9, 0, 13, 2000.25 + n, 500.5, 60.75, 12, 180, 60, 0, 0, 0, 512)
+            for n in range(30)
+        ]
         assert [RECORD.unpack(raw) for raw in upload_history(node)] == expected
         node.sdo[0x2030][1].raw = 90
         assert abort_code(lambda: node.sdo.download(0x2030, 1, (91).to_bytes(4, "little"))) == 0x08000020

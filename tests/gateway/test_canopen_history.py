@@ -41,9 +41,16 @@ def short_stretches(monkeypatch):
 @pytest.mark.parametrize(("capacity", "in_place"), [(3072, False), (60, False), (60, True)])
 @pytest.mark.parametrize(
     ("selection", "expected"),
-    [({}, slice(None)), ({"last": 7}, slice(-7, None)), ({"last": 999}, slice(None)), ({"start": 38, "count": 5}, slice(38, 43)),
-     ({"start": 999}, slice(0)), ({"hours": 0.5}, slice(-26, None)), ({"hours": 99}, slice(None))],
-)  # fmt: skip
+    [
+        ({}, slice(None)),
+        ({"last": 7}, slice(-7, None)),
+        ({"last": 999}, slice(None)),
+        ({"start": 38, "count": 5}, slice(38, 43)),
+        ({"start": 999}, slice(0)),
+        ({"hours": 0.5}, slice(-26, None)),
+        ({"hours": 99}, slice(None)),
+    ],
+)
 async def test_selections(can_sensor, source, capacity, in_place, selection, expected):
     can_sensor(records=80, capacity=capacity, in_place=in_place)
     assert await numbers(await source(), **selection) == list(range(80))[-capacity:][expected]

@@ -58,7 +58,13 @@ class Firmware:
         cells = []
         for name, (style, span, _) in self.columns.items():
             code, scale, bias = self.stored[name]
-            value = self.time_h if span is None else self.random.uniform(*span) if "." in style and ".0" not in style else self.random.randint(*map(int, span))  # fmt: skip
+            value = (
+                self.time_h
+                if span is None
+                else self.random.uniform(*span)
+                if "." in style and ".0" not in style
+                else self.random.randint(*map(int, span))
+            )
             number = value if (scale, bias) == (1, 0) else (value - bias) / scale
             data[name] = struct.pack(self.orders[name] + code, number if code in "fd" else round(number))
             value = struct.unpack(self.orders[name] + code, data[name])[0] * scale + bias

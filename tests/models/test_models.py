@@ -40,8 +40,13 @@ def test_canopen_identities(vendor, product, name):
 
 @pytest.mark.parametrize(
     ("product", "fields", "name"),
-    [("OPCom II", ["NAS"], "opcom"), ("OPComII", [], "opcom-2013"), (" FMSC01S0", [], "fmsc01s0"), ("LubCosH2O", [], "lubcos-h2o")],
-)  # fmt: skip
+    [
+        ("OPCom II", ["NAS"], "opcom"),
+        ("OPComII", [], "opcom-2013"),
+        (" FMSC01S0", [], "fmsc01s0"),
+        ("LubCosH2O", [], "lubcos-h2o"),
+    ],
+)
 def test_text_identities(product, fields, name):
     assert model_by_text_identity(product, fields).name == name
 
@@ -60,8 +65,9 @@ def test_the_manuals_example_of_status_bits():
 
 
 @pytest.mark.parametrize(
-    ("erc", "light"), [(0, "green"), (1 << 32, "green"), (1 << 20, "yellow"), (1 << 49, "yellow"), (0x10, "red"), (None, None)]
-)  # fmt: skip
+    ("erc", "light"),
+    [(0, "green"), (1 << 32, "green"), (1 << 20, "yellow"), (1 << 49, "yellow"), (0x10, "red"), (None, None)],
+)
 def test_traffic_light(erc, light):
     assert LUBCOS.light({"ERC": erc}) == light
 
@@ -98,7 +104,29 @@ def test_an_unknown_setting_lists_the_known():
 
 def test_the_assumed_opcom_record():
     values = assumed_codec(OPCOM).decode(opcom_record(1))
-    assert list(values.values()) == [0.0389, 19, 16, 13, 11, "9", "8", "8", "7", "8", "12", 2001.25, 500.5, 60.75, 12, 180, 60, 0, 0, 0, 512]  # fmt: skip
+    assert list(values.values()) == [
+        0.0389,
+        19,
+        16,
+        13,
+        11,
+        "9",
+        "8",
+        "8",
+        "7",
+        "8",
+        "12",
+        2001.25,
+        500.5,
+        60.75,
+        12,
+        180,
+        60,
+        0,
+        0,
+        0,
+        512,
+    ]
     assert assumed_codec(OPCOM).encode(values) == opcom_record(1)
 
 
@@ -132,3 +160,7 @@ def test_a_wrong_layout_file(tmp_path, old, new, message):
     (tmp_path / "layout.toml").write_text(LAYOUT.replace(old, new))
     with pytest.raises(ConfigError, match=f"layout.toml: .*{message}"):
         load_layout(tmp_path / "layout.toml")
+
+
+def test_an_opcom_that_has_not_measured_yet_is_not_green():
+    assert [OPCOM.light({"ERC1": 0, "ERC2": 0, "ERC4": word}) for word in (0x2300, 0x0300)] == [None, "green"]

@@ -67,9 +67,14 @@ RORef $RefStat:30[-];RefC40:2400[pS/m];RefP40:2.2500[-];RefCTG:84.0000[pS/m/K];R
 
 @pytest.mark.parametrize(
     ("model", "script"),
-    [("opcom", OPCOM_SCRIPT), ("fmsc01s0", OPCOM_SCRIPT), ("opcom-2013", OLD_OPCOM_SCRIPT), ("lubcos-level", LUBCOS_SCRIPT)],
+    [
+        ("opcom", OPCOM_SCRIPT),
+        ("fmsc01s0", OPCOM_SCRIPT),
+        ("opcom-2013", OLD_OPCOM_SCRIPT),
+        ("lubcos-level", LUBCOS_SCRIPT),
+    ],
     ids=["opcom", "fmsc01s0", "opcom-2013", "lubcos-level"],
-)  # fmt: skip
+)
 async def test_every_command(serve, terminal, model, script):
     client = await terminal(await serve(model))
     assert await client.ask("") == b"?\r\n"
@@ -109,8 +114,13 @@ async def test_dumps(serve, terminal, command, times):
 
 
 @pytest.mark.parametrize(
-    ("model", "first", "last"), [("opcom", b"0.0167;", b"finished"), ("opcom-2013", b"$Time:0.0167[h];", b"$Time:0.0944"), ("lubcos-h2o", b"0.333;", b"1.667;")]
-)  # fmt: skip
+    ("model", "first", "last"),
+    [
+        ("opcom", b"0.0167;", b"finished"),
+        ("opcom-2013", b"$Time:0.0167[h];", b"$Time:0.0944"),
+        ("lubcos-h2o", b"0.333;", b"1.667;"),
+    ],
+)
 async def test_the_whole_memory_in_each_dialect(serve, terminal, model, first, last):
     client = await terminal(await serve(model))
     header, *lines = await client.ask_all("RMem")

@@ -111,8 +111,13 @@ def test_dump_commands():
 
 
 @pytest.mark.parametrize(
-    ("missing", "text"), [("nan", ";NAS:nan[-];GOST:00[-];Conc4um:nan[p/ml];"), ("omit", ";GOST:00[-];Conc6um"), ("zero", ";NAS:00[-];GOST:00[-];Conc4um:0.00[p/ml];")]
-)  # fmt: skip
+    ("missing", "text"),
+    [
+        ("nan", ";NAS:nan[-];GOST:00[-];Conc4um:nan[p/ml];"),
+        ("omit", ";GOST:00[-];Conc6um"),
+        ("zero", ";NAS:00[-];GOST:00[-];Conc4um:0.00[p/ml];"),
+    ],
+)
 def test_a_missing_value(missing, text):
     values = _parsing.parse_readings(OPCOM, _parsing.cells_of(Reply(RVAL[:-2]))) | {"NAS": None, "Conc4um": None}
     assert text.encode() in Replies(OPCOM, missing).readings(values)

@@ -39,6 +39,11 @@ class Fit:
         plain = self.scale in _DECIMAL_SCALES or self.scale in TIME_SCALES
         return bool(self.bias), 0 if plain else 1 if self.scale in SCALES else 2
 
+    def is_padded(self, other: "Fit") -> bool:
+        """Whether this is the other fit plus a neighbour byte, which a larger bias or a finer scale cancels out."""
+        shares_bytes = not set(self.place.span).isdisjoint(other.place.span)
+        return shares_bytes and (abs(other.bias), -other.scale) < (abs(self.bias), -self.scale)
+
 
 @dataclass(frozen=True)
 class Column:

@@ -137,7 +137,8 @@ def _plainest_fits(text: Dump, quantity: Quantity, values: list[Value], stored: 
         tried = (fit_place(place, numbers[known].astype(np.float64), column) for place, numbers in stored.items())
         fits = [fit for fit in tried if fit is not None]
     plainest = min((fit.rank for fit in fits), default=None)
-    return sorted((fit for fit in fits if fit.rank == plainest), key=lambda fit: len(fit.place.span))
+    fits = [fit for fit in fits if fit.rank == plainest]
+    return sorted((fit for fit in fits if not any(map(fit.is_padded, fits))), key=lambda fit: len(fit.place.span))
 
 
 def _without_conflicts(candidates: dict[str, list[Fit]]) -> dict[str, list[Fit]]:

@@ -173,7 +173,10 @@ class Model:
             return "red"
         if not self.status_bits or any(values.get(bit.word) is None for bit in self.status_bits):
             return None
-        return "yellow" if any(bit.severity != "info" for bit in active) else "green"
+        if any(bit.severity != "info" for bit in active):
+            return "yellow"
+        # Until its first measurement a particle monitor shows zeros, which say nothing about the oil.
+        return None if self.measured and any(bit.name == "power_up" for bit in active) else "green"
 
 
 def _load_dictionary(eds: str, node_id: int) -> "ObjectDictionary":

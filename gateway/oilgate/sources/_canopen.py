@@ -21,7 +21,7 @@ from fieldcan.canopen._nmt import NmtCommand, NmtState
 from fieldcan.canopen._node import Node, NodeEvent, decode_value
 from fieldcan.canopen._sdo_client import SdoTransfers
 from fieldcan.canopen._supervision import NodeState
-from oilgate._errors import CommandFailed, NotSupported, OilgateError
+from oilgate._errors import CommandFailed, NotSupported
 from oilgate._sensor import HistorySize, Identity, Reading, Record, Sensor
 from oilgate.models import _registry
 from oilgate.models._layout import Layout, RecordCodec, assumed_codec
@@ -193,12 +193,14 @@ class CanopenSensor(Sensor):
                 if self._node.state is NodeState.ALIVE and self._node.nmt_state is not NmtState.STOPPED:
                     await self._poll()
                 failing_since_s = None
-            except (FieldcanError, OilgateError) as error:
+            except Exception as error:  # even after a fault of our own, no old reading may stay current
+                _log.debug("%s: polling failed", self.name, exc_info=True)
                 failing_since_s = failing_since_s or time.monotonic()
-                if isinstance(error, OilgateError) or time.monotonic() - failing_since_s >= _FAILING_FOR_S:
+                if not isinstance(error, FieldcanError) or time.monotonic() - failing_since_s >= _FAILING_FOR_S:
                     self._connected = False
                     self._become_lost(str(error))
                     self._settled.set()
+                    self._search_failed.set()
                 else:
                     pause_s = min(pause_s, _RETRY_S)
             with contextlib.suppress(TimeoutError):
@@ -226,7 +228,8 @@ class CanopenSensor(Sensor):
         serial_number = _registry.serial_number_of(model, found.serial_number)
         identity = Identity(model.name, model.vendor, model.product, serial_number, firmware)
         if self._found != (model, identity):
-            self._become_lost("another sensor has taken its place")
+            if self._found is not None:
+                self._become_lost("another sensor has taken its place")
             self._found, self._serial_object = (model, identity), found.serial_number
             self._codec = assumed_codec(model) if self._layout is None else RecordCodec(model, self._layout)
             self._memory = Memory(model)

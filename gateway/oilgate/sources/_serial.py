@@ -86,6 +86,7 @@ class SerialSensor(Sensor):
                 port = await SerialPort.open(self._url, self._baud_rates[0])
             except OilgateError as error:
                 self._become_lost(str(error))
+                self._search_failed.set()
             else:
                 self._line = SerialLine(port, self._on_unasked, self._on_port_gone)
                 try:
@@ -104,9 +105,12 @@ class SerialSensor(Sensor):
                         await self._due.wait()
                 self._due.clear()
                 await self._poll()
-        except OilgateError as error:
+        except Exception as error:  # even after a fault of our own, no old reading may stay current
+            _log.debug("%s: polling failed", self.name, exc_info=True)
             if not self._line.gone:
                 self._become_lost(str(error))
+            if isinstance(error, NotSupported):
+                self._search_failed.set()
 
     async def _search(self) -> TextIdentity:
         for baud in (*self._baud_rates, self._baud_rates[0]):

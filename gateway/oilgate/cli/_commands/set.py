@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -7,10 +7,15 @@ from oilgate.cli._sensor_options import Source, confirm_meanwhile, with_sensor
 
 if TYPE_CHECKING:
     from oilgate._sensor import Sensor
-    from oilgate.models._model import Model
+    from oilgate.models._quantity import Setting
 
-Step = tuple[str, str | None]
-"""A setting and its value, or an action and None."""
+
+class _Step(NamedTuple):
+    name: str
+    setting: "Setting | None"
+    """None for an action."""
+    text: str
+    question: str | None
 
 
 def set_values(
@@ -27,53 +32,42 @@ def set_values(
     """Change a sensor's settings, or have it carry out actions. All are checked before the first is sent."""
 
     async def carry_out(sensor: "Sensor") -> None:
-        model = sensor.model
-        steps = _steps(model, changes)
-        for question in await _check(sensor, steps):
-            await confirm_meanwhile(question, yes)
-        for name, text in steps:
-            if text is None:
+        steps = await _plan(sensor, changes)
+        for step in steps:
+            if step.question:
+                await confirm_meanwhile(step.question, yes)
+        for name, setting, text, _ in steps:
+            if setting is None:
                 await sensor.do(name)
                 print(f"{name}: done")
             else:
-                setting = model.setting(name)
                 print(f"{name} = {setting.format(await sensor.set(name, text))} {setting.unit}".rstrip())
 
     with_sensor(source, (interface, channel, bitrate), carry_out)
 
 
-def _steps(model: "Model", words: list[str]) -> list[Step]:
+async def _plan(sensor: "Sensor", words: list[str]) -> list[_Step]:
     """`NAME VALUE` does as well as `NAME=VALUE`."""
     from oilgate._errors import NotSupported
 
-    actions, remaining = [action.name for action in model.actions], iter(words)
-    steps: list[Step] = []
+    model, remaining, steps, standard = sensor.model, iter(words), [], None
+    actions = {action.name: action for action in model.actions}
     for word in remaining:
-        name, equals, text = word.partition("=")
-        if not equals and name.lower().replace("-", "_") in actions:
-            steps.append((name.lower().replace("-", "_"), None))
+        if action := actions.get(word.lower().replace("-", "_")):
+            steps.append(_Step(action.name, None, "", f"{action.description}?" if action.destructive else None))
             continue
+        name, equals, text = word.partition("=")
         try:
-            model.setting(name)
+            # An alarm limit is checked against the standard that this very call sets.
+            setting = await sensor._resolve(name) if standard is None else model.setting(name).for_standard(standard)
         except NotSupported as error:
             raise NotSupported(f"{error}; its actions are {', '.join(actions) or 'none'}") from None
-        steps.append((name, text if equals else next(remaining, "")))
-    return steps
-
-
-async def _check(sensor: "Sensor", steps: list[Step]) -> list[str]:
-    """The questions to ask before going ahead."""
-    model, questions = sensor.model, []
-    standard = None
-    for name, text in steps:
-        if text is None:
-            questions += [f"{model.action(name).description}?"] * model.action(name).destructive
-            continue
-        setting = await sensor._resolve(name) if standard is None else model.setting(name).for_standard(standard)
+        text = text if equals else next(remaining, "")
         value = model.check(setting, text, sensor._protocol)
         standard = value if name == "Std" else standard
-        questions += [f"{name} = {text} can cut the sensor off from here. Write it?"] * setting.disconnects
-    return questions
+        question = f"{name} = {text} can cut the sensor off from here. Write it?" if setting.disconnects else None
+        steps.append(_Step(name, setting, text, question))
+    return steps
 
 
 def register(app: typer.Typer) -> None:
