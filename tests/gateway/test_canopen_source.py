@@ -9,6 +9,7 @@ from oilgate import CommandFailed, InvalidValue, NotSupported, SensorOffline
 from oilgate._specs import parse_face
 from oilgate.faces._text import TextFace
 from oilgate.models import MODELS
+from oilgate.models._layout import load_layout
 from tests.scripted import with_crc
 from tests.support import until
 
@@ -192,3 +193,17 @@ async def test_a_slow_node_delays_no_other(can_sensor, gateway):
     assert [await second.get("Mtime") for _ in range(20)] == [60] * 20
     assert not stuck.done()
     stuck.cancel()
+
+
+async def test_a_users_layout_and_the_columns_that_it_lacks(can_sensor, source, client, tmp_path):
+    scripted = can_sensor(records=2)
+    scripted.ring = [raw[14:18] + raw[3::-1] + raw[4:5] for raw in scripted.ring]
+    (tmp_path / "layout.toml").write_text(
+        'size = 9\nfields = [{ name = "Conc4um", offset = 0, type = "f32" },'
+        '{ name = "ISO4um", offset = 8, type = "u8" },'
+        '{ name = "Time", offset = 4, type = "u32", byte_order = "big", scale = "1/3600" }]'
+    )
+    sensor = await source(layout=load_layout(tmp_path / "layout.toml"))
+    assert (sensor.latest().values["Conc4um"], sensor.latest().values["Conc6um"]) == (2001.25, None)
+    line, _ = await (await client(sensor)).ask_all("RMem-1")
+    assert line == with_crc("$0.0389;19" + ";nan" * 9 + ";2001.25" + ";nan" * 9)

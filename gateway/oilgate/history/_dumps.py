@@ -50,9 +50,9 @@ def load_dump(path: Path, layout_path: Path | None) -> Dump:
     if layout_path is None:
         raise ConfigError(f"{path} holds raw records; give --layout FILE to decode them")
     dump, layout = load_raw_dump(path), load_layout(layout_path)
-    dump.columns = tuple(field.name for field in layout.fields)
-    dump.model = model_for_columns(dump.columns)
+    dump.model = model_for_columns(layout.columns or (field.name for field in layout.fields))
     codec = RecordCodec(dump.model, layout)
+    dump.columns = codec.columns
     try:
         dump.records = [Record(codec.decode(record.raw or b""), record.raw) for record in dump.records]
     except InvalidValue as error:

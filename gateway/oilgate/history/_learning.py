@@ -109,7 +109,7 @@ def _learn_from(text: Dump, all_records: NDArray[np.uint8], pairs: Pairs) -> Lea
             fields.append(_field(column_quantity(text.model, name), free[0], fits))
     if not fields:
         return None
-    layout = Layout(format=LAYOUT_FORMAT, size=records.shape[1], fields=fields)
+    layout = Layout(format=LAYOUT_FORMAT, size=records.shape[1], fields=fields, columns=list(rows[0]))
     _prove(text, layout, records, rows)
     return Learnt(layout, len(pairs), (len(text.records) - len(pairs), len(all_records) - len(pairs)), left_out)
 

@@ -83,6 +83,8 @@ class Layout(Table):
     format: int
     size: int = Field(ge=1, le=MAX_RECORD_BYTES)
     fields: list[LayoutField] = Field(min_length=1)
+    columns: list[str] = Field(default_factory=list, max_length=128)
+    """The sensor's own, in order, if some have no field. They keep their place in a text dump."""
 
     @model_validator(mode="after")
     def _check_fields(self) -> Self:
@@ -102,7 +104,8 @@ class Layout(Table):
         def ratio(value: Fraction) -> str:
             return str(value) if value.denominator == 1 else f'"{value}"'
 
-        lines = [f"format = {LAYOUT_FORMAT}", f"size = {self.size}", "fields = ["]
+        lines = [f"format = {LAYOUT_FORMAT}", f"size = {self.size}"]
+        lines += [f"columns = {json.dumps(self.columns)}"] * bool(self.columns) + ["fields = ["]
         for field in self.fields:
             keys = [f"name = {json.dumps(field.name)}", *field.toml_keys()]
             keys += [f"scale = {ratio(field.scale)}"] * (field.scale != 1)
@@ -128,7 +131,9 @@ class RecordCodec:
 
     def __init__(self, model: Model, layout: Layout) -> None:
         self.size_bytes = layout.size
-        self.columns = tuple(field.name for field in layout.fields)
+        # An OPCom's columns are documented, and clients count on their positions. A LubCos's differ by firmware.
+        known = layout.columns or (model.columns if model.measured else ())
+        self.columns = tuple(dict.fromkeys((*known, *(field.name for field in layout.fields))))
         self._layout = layout
         self._fields = [
             (f"at{field.offset}", field, column_quantity(model, field.name), float(field.scale), float(field.bias))
