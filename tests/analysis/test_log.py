@@ -54,6 +54,8 @@ LINES = [
     (SAVVY, "1500000,0000070A,false,Rx,1,1,05,00,00,00,00,00,00,00,", "1", 1.5, HEARTBEAT),
     (SAVVY.replace("Dir,", ""), "1500000,0CF00400,true,0,8,60,7D,84,48,14,00,F0,84", "0", 1.5, EEC1),
     (SAVVY.replace(",", ";"), "1500000;70A;FALSE;Rx;0;1;5;;;;;;;", "0", 1.5, HEARTBEAT),
+    ("Note,LEN,D2,D1,ID,Time Stamp,Extended\n", "seen,1,,05,70A,1500000,false", "0", 1.5, HEARTBEAT),
+    (MINIMON, '"00:02:20.67";"70A";"Std";"";"05 "', "1", 140.67, HEARTBEAT),
     (MINIMON, '"01:02:03.50";"70A";"Std";"";"05 "', "1", 3723.5, HEARTBEAT),
     (MINIMON, '"00:00:03.50";"CF00400";"Ext";"";"60 7D 84 48 14 00 F0 84 "', "1", 3.5, EEC1),
     (MINIMON, '"00:00:03.50";"70A";"Std";"Rtr ";"Remote request  DLC = 1 "', "1", 3.5, GUARD),
@@ -72,7 +74,7 @@ def test_each_form_of_line(bench, header, line, channel, time_s, frame, count):
     assert [(name, each._replace(timestamp_s=0.0)) for name, each in frames] == [(channel, frame)] * count
     assert log.unreadable == []
     for _, each in frames:
-        assert math.isnan(each.timestamp_s) if time_s is None else each.timestamp_s == pytest.approx(time_s, abs=1e-10)
+        assert math.isnan(each.timestamp_s) if time_s is None else each.timestamp_s == time_s
 
 
 def random_messages(fd):

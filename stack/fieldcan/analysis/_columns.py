@@ -139,7 +139,8 @@ class _Shape:
             fraction, scale = lines.number(start, end, 10).view(np.int64), 10.0 ** (end - start)
             # One division rounds as `float` does, as long as the digits fit a double.
             ticks = (ticks * scale + fraction) / scale if scale <= 1e6 else ticks + fraction / scale
-        return ticks / self._format.ticks_per_s + self._origin_s
+        times_s: Array = self._format.seconds(self._origin_s, ticks)
+        return times_s
 
 
 class LineParser:
@@ -203,6 +204,7 @@ class LineParser:
                     raise ValueError(f"longer than {MAX_LINE_BYTES} bytes")
                 # Joined files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
                 line = line.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a")
+                line = line.replace(b"\xc2\xa0", b" ")  # no-break spaces, from a mail or a web page
                 if match := log_format.match(line):
                     rows.append(log_format.row(match))
                     found.append(position)

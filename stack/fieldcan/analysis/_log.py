@@ -6,6 +6,7 @@ import gzip
 import io
 import itertools
 import os
+import re
 import shutil
 import stat
 import sys
@@ -23,7 +24,8 @@ from fieldcan._frame import Frame
 from fieldcan.analysis._ahead import ahead
 from fieldcan.analysis._block import Channels, FrameBlock, Row, checked, flags_of, frame_of
 from fieldcan.analysis._columns import MAX_LINE_BYTES, LineParser
-from fieldcan.analysis._formats import TextFormat, detect
+from fieldcan.analysis._formats import Asc, Candump, TextFormat, Trc
+from fieldcan.analysis._formats_csv import MiniMon, PythonCanCsv, SavvyCan
 from fieldcan.canopen._types import printable
 
 MAX_LISTED_PROBLEMS = 100
@@ -66,6 +68,21 @@ def _peek(chunks: Iterator[bytes], enough: Callable[[bytes], bool]) -> tuple[byt
     while not enough(head) and (chunk := next(chunks, b"")):
         head += chunk
     return head[:_HEAD_BYTES], itertools.chain([head] if head else [], chunks)
+
+
+def _detect(head: list[bytes], channels: Channels) -> TextFormat | None:
+    """The format of a log that starts with these lines."""
+    for table in (SavvyCan, MiniMon, PythonCanCsv):
+        if table.header_line(head) is not None:
+            return table(head, channels)
+    if any(line.lstrip().startswith(b";$FILEVERSION") for line in head[:50]):
+        return Trc(head, channels)
+    if any(re.match(rb"\s*base\s+(hex|dec)", line) for line in head[:50]):
+        return Asc(head, channels)
+    makers: list[Callable[[list[bytes], Channels], TextFormat]] = [Asc, Trc, Candump]
+    candidates = [make(head, channels) for make in makers]
+    scores = [sum(bool(candidate.match(line)) for line in head) for candidate in candidates]
+    return candidates[scores.index(max(scores))] if max(scores) else None
 
 
 class Log:
@@ -184,7 +201,7 @@ class Log:
                 self._chunks = (chunk.replace(b"\r", b"\n") for chunk in self._chunks)
                 head = head.replace(b"\r", b"\n")
             sample = [line for line in head.split(b"\n")[:_HEAD_LINES] if len(line) <= MAX_LINE_BYTES]
-            log_format = detect(sample, self._channels)
+            log_format = _detect(sample, self._channels)
             is_all = len(head) >= _HEAD_BYTES or head.count(b"\n") < wanted or wanted >= _HEAD_LINES
             if log_format and (is_all or any(log_format.match(log_format.prepare(line)) for line in sample)):
                 return log_format

@@ -94,7 +94,7 @@ def identity_text(node: Fields) -> str:
 
 
 def bitrate_text(channel: Fields) -> str:
-    return f"{channel['bitrate'] / 1000:g} kbit/s" + " (assumed)" * channel["bitrate_assumed"]
+    return f"{channel['bitrate'] / 1000:g} kbit/s{' (assumed)' * channel['bitrate_assumed']}"
 
 
 def channel_table(report: Fields) -> Table:
