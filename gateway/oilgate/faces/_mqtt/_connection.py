@@ -83,16 +83,21 @@ class Connection:
 
     def check(self) -> None:
         if self._error is not None:
-            raise self._error
+            raise type(self._error)(*self._error.args)  # a copy, whose traceback does not tie us into a cycle
 
-    def close(self, *, with_will: bool) -> None:
+    async def leave(self) -> None:
+        """Say goodbye, so that the broker drops the will."""
+        self._client.disconnect()
+        await self._until(lambda: self._error is not None, CONFIRM_TIMEOUT_S)
+
+    def close(self) -> None:
         self._closed = True
-        self._hang_up(with_will)
+        # paho frees its inner sockets only when the client is collected, and the callbacks would delay that.
+        self._client.on_connect = self._client.on_publish = self._client.on_disconnect = None
+        self._hang_up()
 
-    def _hang_up(self, with_will: bool) -> None:
-        if not with_will:
-            self._client.disconnect()
-        elif (connected := self._client.socket()) is not None:
+    def _hang_up(self) -> None:
+        if (connected := self._client.socket()) is not None:
             # Without a goodbye the broker publishes the will. paho's thread sees the end and closes the socket.
             with contextlib.suppress(OSError):
                 socket.socket.shutdown(connected, socket.SHUT_RDWR)  # type: ignore[arg-type]
@@ -100,6 +105,8 @@ class Connection:
     def _connect(self, keepalive_s: int) -> None:
         try:
             self._client.connect(self._address.host, self._address.port, keepalive_s)
+            if isinstance(connected := self._client.socket(), socket.socket):
+                connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._client.loop_start()
         except ssl.SSLCertVerificationError as error:
             self._post(
@@ -109,7 +116,7 @@ class Connection:
             cause = getattr(error, "strerror", None) or error
             self._post(self._end, BrokerError(f"{cause}; check the URL, the network and the broker"))
         if self._closed:
-            self._hang_up(with_will=True)
+            self._hang_up()
 
     def _post(self, callback: Callable[..., None], *arguments: object) -> None:
         with contextlib.suppress(RuntimeError):  # the loop has closed

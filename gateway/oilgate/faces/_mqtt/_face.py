@@ -95,16 +95,16 @@ class MqttFace(Face):
                 retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
     async def _connect_and_send(self) -> None:
-        will, said_goodbye = self._messages.offline("connection lost"), False
+        will = self._messages.offline("connection lost")
         client_id = self._messages.root.replace("/", "-")
         connection = Connection(self._access, client_id, will, self._news.set, version_5=self._version_5)
         try:
             await connection.open(self._config.keepalive)
             await self._send_until_closed(connection)
             await connection.send([self._messages.offline("stopped")])
-            said_goodbye = True
+            await connection.leave()
         finally:
-            connection.close(with_will=not said_goodbye)
+            connection.close()
 
     async def _send_until_closed(self, connection: Connection) -> None:
         self._summaries, self._status_due = {sensor: summary(sensor) for sensor in self._sensors}, True

@@ -86,7 +86,7 @@ class Backfill:
                 await asyncio.sleep(RETRY_S)
                 continue
             if failing or count >= _WORTH_TELLING_RECORDS:
-                _log.info("%s: stored %d history records; none is missing now", name, count)
+                _log.info("%s: stored %d history records, and is up to date", name, count)
             failing = False
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(LOOK_INTERVAL_S):

@@ -87,7 +87,7 @@ class Store:
         """On the store's thread. A failure is reported here, and raised as `StoreError`."""
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, job, self._database)
-        except (sqlite3.Error, OSError, ValueError, ConfigError) as error:
+        except Exception as error:
             self._fail(error)
             raise StoreError(self.problem) from error
 
@@ -125,7 +125,7 @@ class Store:
         elif code == sqlite3.SQLITE_CORRUPT:
             problem = "the file is damaged; stop the gateway and move the file away"
         else:
-            problem = f"{error}; check the disk"
+            problem = f"{error}; check the disk" if code else str(error)
         if problem != self.problem:
             self._quiet.warning(f"cannot write the store {self.config.path}: {problem}. The gateway runs on")
             self.problem = problem

@@ -8,9 +8,11 @@ from importlib.resources import files
 from typing import Any, TypeVar
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from oilgate._address import Address
 from oilgate._errors import ConfigError, OilgateError
+from oilgate._quiet import QuietLog
 from oilgate.faces._entries import Kind
 from oilgate.faces._face import Face
 from oilgate.faces._listener import Listener
@@ -61,6 +63,7 @@ class WebFace(Face):
         self._trend_thread = ThreadPoolExecutor(1, "oilgate-trend")
         self._download_thread = ThreadPoolExecutor(1, "oilgate-download")
         self._busy = {"downloads": 0, "trends": 0}
+        self._quiet = QuietLog(_log)
 
     @property
     def location(self) -> str:
@@ -95,12 +98,22 @@ class WebFace(Face):
         async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
             response.headers.update(_HEADERS)
 
+        @web.middleware
+        async def report_faults(request: web.Request, handler: Handler) -> web.StreamResponse:
+            try:
+                return await handler(request)
+            except (web.HTTPException, ConnectionError):
+                raise
+            except Exception as error:
+                self._quiet.warning(f"{self.location}: answering {request.path!r} failed: {error!r}")
+                raise
+
         contents = {path: files(__package__).joinpath(name).read_bytes() for path, (name, _) in _FILES.items()}
 
         async def file(request: web.Request) -> web.Response:
             return web.Response(body=contents[request.path], content_type=_FILES[request.path][1], charset="utf-8")
 
-        application = web.Application(client_max_size=4096)
+        application = web.Application(middlewares=[report_faults], client_max_size=4096)
         application.on_response_prepare.append(add_headers)
         application.add_routes(web.get(path, file) for path in _FILES)
         application.router.add_get("/api/sensors", self._sensors)

@@ -14,6 +14,7 @@ const GROUPS = {
 
 const cards = new Map();
 let last = null;
+let trendQueue = Promise.resolve();
 let heard = { monotonic: performance.now(), wall: Date.now() };
 
 function element(tag, text, className = "", ...children) {
@@ -50,6 +51,13 @@ async function getJson(url, timeoutMs) {
   }
 }
 
+/** One at a time: a browser has few connections, and the poll must always find one. */
+function getTrend(query) {
+  const answer = trendQueue.then(() => getJson(`api/trend?${query}`, TREND_TIMEOUT_MS));
+  trendQueue = answer.catch(() => {});
+  return answer;
+}
+
 function headline(sensor) {
   const item = (label, text, unit) =>
     element("div", "", "", element("dt", label), element("dd", text ?? "–", "", element("small", text && unit)));
@@ -81,7 +89,7 @@ class Card {
   }
 
   show(sensor, hasStore) {
-    const serial = sensor.serial_number === null ? "" : ` · no. ${sensor.serial_number}`;
+    const serial = sensor.serial_number === null ? "" : ` · no.\u00a0${sensor.serial_number}`;
     const bits = [...sensor.status].sort((a, b) => SEVERITIES.indexOf(a.severity) - SEVERITIES.indexOf(b.severity));
     Object.assign(this.node.dataset, { light: sensor.light ?? "", state: sensor.state });
     fill(this.part(".name"), sensor.name);
@@ -92,8 +100,8 @@ class Card {
     fill(this.part(".age"), age(sensor));
     fill(this.part(".status"), bits.map((bit) => element("li", bit.description, bit.severity)));
     fill(this.part("tbody"), Object.entries(sensor.readings).map(([name, { description, text, unit }]) => {
-      const cells = [name, description, text === null ? "–" : `${text} ${unit}`];
-      return element("tr", "", "", ...cells.map((cell) => element("td", cell)));
+      const what = element("td", description === name ? "" : `${description} `, "", element("small", name));
+      return element("tr", "", "", what, element("td", text === null ? "–" : `${text} ${unit}`));
     }));
     this.part(".all").hidden = sensor.state !== "alive";
     this.showStored(sensor, hasStore && sensor.sensor !== null && sensor.state !== "unknown");
@@ -138,7 +146,7 @@ class Card {
       for (const from of sources) {
         const query = new URLSearchParams({ sensor: this.id, from, hours: this.part(".span").value });
         for (const name of choice.names) query.append("reading", name);
-        trend = { ...trend, from, data: await getJson(`api/trend?${query}`, TREND_TIMEOUT_MS) };
+        trend = { ...trend, from, data: await getTrend(query) };
         empty = Object.values(trend.data.series).every((points) => points.length < 2);
         if (!empty) break;
       }

@@ -34,7 +34,7 @@ function range(numbers, margin) {
 }
 
 function timeTicks(axis, low, high, count) {
-  const rough = (high - low) / count;
+  const rough = (high - low) / (axis === "hours" ? 1.6 * count : count);
   if (axis === "hours") return multiples(roundStep(rough), low, high).map((x) => [x, decimal(x, roundStep(rough))]);
   const step = CLOCK_STEPS_S.find((seconds) => seconds >= rough) ?? roundStep(rough / DAY_S) * DAY_S;
   const format = step >= DAY_S ? { month: "short", day: "numeric" } : {
