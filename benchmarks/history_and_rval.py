@@ -12,7 +12,6 @@ import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-sys.modules["asammdf"] = None  # as the oilgate command does
 
 import canopen
 

@@ -1,6 +1,7 @@
 """TOML files that users write: versioned, read as editors save them, with errors that name file, key and remedy."""
 
 import difflib
+import logging
 import os
 import tomllib
 import typing
@@ -11,12 +12,14 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, ValidationInfo, model_validator
 
 from fieldcan import FileFormatError
-from fieldcan._files import read_text
+from fieldcan._files import decode_text, is_code_page_guessed, read_bytes
 from oilgate._errors import ConfigError
 
 MAX_TOML_BYTES = 1 << 20
 _SHOWN_PROBLEMS = 3
 _TYPOGRAPHY = str.maketrans({"\u00a0": " "})
+
+_log = logging.getLogger(__name__)
 
 
 class Table(BaseModel):
@@ -64,7 +67,9 @@ def checked_by(parse: Callable[[str], object]) -> AfterValidator:
 def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format: int) -> _Table:
     """The schema has a key `format`; a file without it is of format 1."""
     try:
-        text = read_text(path, MAX_TOML_BYTES)
+        text = decode_text(raw := read_bytes(path, MAX_TOML_BYTES))
+        if is_code_page_guessed(raw):
+            _log.warning("%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if a name looks wrong", path)
         content = tomllib.loads(text.translate(_TYPOGRAPHY))
     except FileFormatError as error:
         raise ConfigError(str(error)) from None
@@ -76,7 +81,9 @@ def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format:
             hint = "; put a path with backslashes in single quotes"
         raise ConfigError(f"{path}: not valid TOML: {error}{hint}") from None
     file_format = content.setdefault("format", 1)
-    if type(file_format) is not int or not 1 <= file_format <= newest_format:
+    if type(file_format) is not int:
+        raise ConfigError(f"{path}: format: should be a whole number without quotes, not {file_format!r}")
+    if not 1 <= file_format <= newest_format:
         raise ConfigError(
             f"{path}: format: is {file_format!r}, and this oilgate reads up to format {newest_format}; "
             "upgrade oilgate, or correct the key"

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+_ESCAPED_AS_CP1252 = {0xDC00 + byte: bytes((byte,)).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -31,15 +34,18 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def is_code_page_guessed(content: bytes) -> bool:
+    return not marked_encoding(content) and bool(_ESCAPED_BYTE.search(content.decode(errors="surrogateescape")))
+
+
 def decode_text(content: bytes) -> str:
-    """Text with LF line ends. What is neither marked nor UTF-8 is taken as Windows-1252."""
+    """Text with LF line ends. In a file that is not marked, bytes that are no UTF-8 are taken as Windows-1252."""
     if encoding := marked_encoding(content):
         text = content.decode(encoding, errors="replace")
     else:
-        try:
-            text = content.decode("utf-8")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", errors="replace")
+        text = content.decode(errors="surrogateescape")
+        if _ESCAPED_BYTE.search(text):
+            text = text.translate(_ESCAPED_AS_CP1252)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # DOS editors end a file with Ctrl-Z.
     return text.lstrip("\ufeff").replace("\x1a", "")

@@ -117,3 +117,9 @@ def test_only_loopback_takes_writes_unasked(tmp_path):
     assert [is_read_only(config, spec) for spec in (local, anywhere)] == [False, True]
     assert not is_read_only(config.model_copy(update={"allow_writes": True}), anywhere)
     assert is_read_only(config.model_copy(update={"allow_writes": True, "read_only": True}), local)
+
+
+def test_a_guessed_code_page_is_said_and_spoils_no_utf8(tmp_path, caplog):
+    (tmp_path / "gate.toml").write_bytes(FORMAT_1.encode() + b"# 40 \xb0C")
+    assert load_config(tmp_path / "gate.toml").route[0].name == "Rücklauf"
+    assert "read as Windows-1252" in caplog.text

@@ -93,3 +93,12 @@ def test_only_our_own_errors_come_out(tmp_path, pieces):
             assert loader(tmp_path / "dump").records
         except OilgateError as error:
             assert "dump" in str(error)
+
+
+def test_columns_moved_and_added_in_a_spreadsheet(tmp_path):
+    dump = load(tmp_path, b"SAE4um;Time;ISO4um;Remarks\n9.0;1,5;18;new filter\n00;2,5;17;\n9;n/a;16;\n")
+    assert [tuple(record.values.values()) for record in dump.records] == [
+        ("9", 1.5, 18, "new filter"),
+        ("00", 2.5, 17, None),
+    ]
+    assert [number for number, _ in dump.unreadable] == [4]

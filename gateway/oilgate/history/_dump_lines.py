@@ -23,6 +23,7 @@ class DumpLine:
     checksum_right: bool | None
     """None if it has none, or none that could still be right."""
     has_checksum: bool
+    empty_cells_at_end: int
 
 
 def split_line(line: str) -> DumpLine:
@@ -37,12 +38,14 @@ def split_line(line: str) -> DumpLine:
     if body.startswith('"') and body.count('"') <= 2 and delimiter == ";" and not re.match(r'"[^;]*";', body):
         body = body.replace('"', "")  # a spreadsheet took the whole line for one cell
     cells = [cell.strip().lstrip("$").strip() for cell in next(csv.reader([body], delimiter=delimiter), [])]
+    all_cells = len(cells)
     while cells and not cells[-1].strip(",;"):
         cells.pop()
     if cells and delimiter != ",":
         cells[-1] = cells[-1].rstrip(",")
     untouched = mark is not None and delimiter == ";" and "," not in body and '"' not in body
-    return DumpLine(tuple(cells), _is_right(body, shown) if untouched else None, mark is not None)
+    checksum_right = _is_right(body, shown) if untouched else None
+    return DumpLine(tuple(cells), checksum_right, mark is not None, all_cells - len(cells))
 
 
 def _is_right(body: str, shown: str) -> bool:

@@ -5,7 +5,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from fieldcan._files import read_text
@@ -15,6 +15,7 @@ from oilgate.history._dump_lines import DumpLine, plain_number, split_line
 from oilgate.models._layout import MAX_RECORD_BYTES, RecordCodec, column_quantity, load_layout
 from oilgate.models._model import Model
 from oilgate.models._opcom import OPCOM, OPCOM_2013
+from oilgate.models._quantity import Value
 from oilgate.models._registry import MODELS
 from oilgate.text._framing import MAX_REPLY_BYTES
 from oilgate.text._parsing import canonical_name, named_fields, parse_header, without_unit
@@ -45,7 +46,7 @@ def model_for_columns(columns: Iterable[str]) -> Model:
 
 def load_dump(path: Path, layout_path: Path | None) -> Dump:
     """A text dump as it is, or a raw one decoded by a layout."""
-    if not read_text(path, MAX_DUMP_BYTES).lstrip().startswith("{"):
+    if '"raw"' not in (text := read_text(path, MAX_DUMP_BYTES)) or "{" not in text[:1000]:
         return load_text_dump(path)
     if layout_path is None:
         raise ConfigError(f"{path} holds raw records; give --layout FILE to decode them")
@@ -100,7 +101,7 @@ def load_text_dump(path: Path) -> Dump:
                 raise InvalidValue("its checksum is wrong")
             if has_checksums and not line.has_checksum and number == rows[-1][0]:
                 raise InvalidValue("it is cut off")
-            record = _record(dump, line.cells)
+            record = _record(dump, line)
         except InvalidValue as error:
             dump.unreadable.append((number, str(error)))
             continue
@@ -126,18 +127,26 @@ def _rows_of(dump: Dump, text: str) -> list[tuple[int, DumpLine]]:
             dump.unreadable.append((number, "it is too long or not text"))
             continue
         fields = named_fields(line.cells)
-        if header := parse_header(OPCOM, ";".join(map(without_unit, line.cells))):
+        if header := _header_in(line):
             dump.columns = dump.columns or header
         elif "Time" in fields and len(fields) > 2:
             named_columns = named_columns or tuple(fields)
-            named.append((number, DumpLine(tuple(fields.values()), line.checksum_right, line.has_checksum)))
-        elif len(line.cells) > 1 and re.match(r"[-+.,\d]", line.cells[0]):
+            named.append((number, replace(line, cells=tuple(fields.values()))))
+        elif sum(bool(re.match(r"[-+.,]?[0-9]", cell)) for cell in line.cells) > 1:
             bare.append((number, line))
         elif line.cells and not fields and not _CHATTER.fullmatch(content.strip().strip('",;')):
             dump.unreadable.append((number, "it is neither a record nor a command"))
     if named and not bare:  # else they are live readings that were asked for in between
         dump.columns = named_columns
     return bare or named
+
+
+def _header_in(line: DumpLine) -> tuple[str, ...] | None:
+    """As the sensor sends it, perhaps behind an echo, or with its columns moved in a spreadsheet."""
+    names = tuple(canonical_name(OPCOM, without_unit(cell)) for cell in line.cells)
+    if "Time" in names and len(set(names)) == len(names) > 1 and all(name[:1].isalpha() for name in names):
+        return names
+    return parse_header(OPCOM, ";".join(names))
 
 
 def _columns_by_count(path: Path, rows: Sequence[tuple[int, DumpLine]]) -> tuple[str, ...]:
@@ -150,10 +159,14 @@ def _columns_by_count(path: Path, rows: Sequence[tuple[int, DumpLine]]) -> tuple
     raise ConfigError(f"{path}: nothing names its {count} columns; put the sensor's answer to RMemO on top")
 
 
-def _record(dump: Dump, cells: Sequence[str]) -> Record:
+def _record(dump: Dump, line: DumpLine) -> Record:
+    cells, is_whole = list(line.cells), len(line.cells) + line.empty_cells_at_end >= len(dump.columns)
+    if is_whole:
+        cells = [*cells, *[""] * (len(dump.columns) - len(cells))]
     if len(cells) != len(dump.columns):
         raise InvalidValue(f"it has {len(cells)} values for {len(dump.columns)} columns")
-    values, decimals = {}, {}
+    values: dict[str, Value] = {}
+    decimals = {}
     for name, cell in zip(dump.columns, cells, strict=True):
         if name == "raw":  # in our own CSV files
             continue
@@ -161,7 +174,15 @@ def _record(dump: Dump, cells: Sequence[str]) -> Record:
         if cell[:2].lower() == "0x" and quantity.hex_digits == 4 and len(cell) < 6:
             raise InvalidValue(f"{name} is cut off")
         text = plain_number(cell)
-        values[name] = quantity.parse(text or "nan")
+        if quantity.classes:
+            text = re.sub(r"\.0+$", "", text)
+        try:
+            values[name] = quantity.parse(text or "nan")
+        except InvalidValue:
+            if name in dump.model.quantities:
+                raise
+            values[name] = cell  # somebody's remarks
+            continue
         mantissa, _, exponent = text.lower().partition("e")
         if not quantity.hex_digits and values[name] is not None:
             decimals[name] = len(mantissa.partition(".")[2]) - int(exponent or 0)

@@ -91,10 +91,12 @@ def _learn_from(text: Dump, all_records: NDArray[np.uint8], pairs: Pairs) -> Lea
     varying = frozenset(np.flatnonzero((records != records[0]).any(axis=0)).tolist())
     left_out, candidates = {}, {}
     for name in rows[0]:
-        values = [row[name] for row in rows]
+        quantity, values = column_quantity(text.model, name), [row[name] for row in rows]
         if len(set(values) - {None}) < 2:
             left_out[name] = "is ambiguous, since it never changes"
-        elif fits := _plainest_fits(text, column_quantity(text.model, name), values, stored):
+        elif not quantity.classes and any(isinstance(value, str) for value in values):
+            left_out[name] = "is text"
+        elif fits := _plainest_fits(text, quantity, values, stored):
             candidates[name] = fits
         else:
             left_out[name] = "was not found in the bytes"
