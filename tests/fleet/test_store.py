@@ -180,6 +180,15 @@ async def test_a_file_that_is_not_ours_is_refused_untouched(path, prepare, messa
     assert list(path.parent.iterdir()) == [path]
 
 
+async def test_a_damaged_store_is_reported_and_does_not_end_the_gateway(path):
+    async with store_face(path, Puppet().appear()):
+        pass
+    path.write_bytes(cut := path.read_bytes()[:6000])
+    async with store_face(path, Puppet().appear()) as face:
+        assert "the file is damaged" in await until(lambda: face.store.problem)
+    assert path.read_bytes() == cut
+
+
 async def test_a_missing_folder_and_a_second_gateway_are_refused(path):
     with pytest.raises(ConfigError, match="a folder that exists"):
         await store_face(path / "store.db").start()

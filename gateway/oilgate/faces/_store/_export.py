@@ -12,6 +12,7 @@ from typing import Any
 
 from fieldcan._files import spreadsheet_text
 from oilgate.faces._entries import Column, Entry, utc_text, utc_time
+from oilgate.faces._store._pacing import paced
 from oilgate.faces._store._selection import Selection
 
 _TEXT = Column(is_class=True)
@@ -26,13 +27,13 @@ class Export:
         self.count = 0
         self._selection = selection
 
-    def csv_chunks(self, *, decimal_comma: bool = False) -> Iterator[str]:
+    def csv_chunks(self, *, decimal_comma: bool = False, beside_a_bus: bool = False) -> Iterator[str]:
         columns, text = self._columns(), io.StringIO()
         writer = csv.writer(text, delimiter=";" if decimal_comma else ",", lineterminator="\n")
         text.write("\ufeff" * decimal_comma)  # without it, Excel takes UTF-8 for the local code page
         writer.writerow(_text_cell(name, decimal_comma) for name in columns)
         for entries in itertools.chain([[]], self._batches(_ROWS_PER_CHUNK)):
-            for entry in entries:
+            for entry in paced(entries) if beside_a_bus else entries:
                 row, own = _flat(_row(entry)), entry.sensor.columns
                 writer.writerow(_cell(row.get(name), own.get(name, Column()), decimal_comma) for name in columns)
             yield text.getvalue()

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from oilgate.faces._entries import Kind, number_of
+from oilgate.faces._store._pacing import paced
 
 MAX_ROWS = 50_000
 BUCKETS = 200
@@ -42,25 +43,26 @@ def trend(
     rows.close()
     found.sort(key=lambda row: row[0])
     series = {
-        name: _thinned([(row[0], number_of(row[index])) for row in found]) for index, name in enumerate(names, start=1)
+        name: _thinned([(row[0], number_of(row[index])) for row in paced(found)])
+        for index, name in enumerate(names, start=1)
     }
     return {"axis": "clock" if by_clock else "hours", "series": series}
 
 
 def _thinned(points: list[Point]) -> list[Point]:
     """The lowest and the highest value of each bucket, and a break where the sensor was away."""
-    known = [(x, y) for x, y in points if y is not None]
+    known = [(x, y) for x, y in paced(points) if y is not None]
     if len(known) < 2:
         return list(known)
     width = (known[-1][0] - known[0][0]) / BUCKETS or 1
-    steps = sorted(b[0] - a[0] for a, b in itertools.pairwise(known))
+    steps = sorted(b[0] - a[0] for a, b in paced(itertools.pairwise(known)))
     gap = max(_GAP_STEPS * steps[len(steps) * 9 // 10 - 1], 3 * width)
     buckets: dict[int, list[tuple[float, float]]] = {}
-    for point in known:
+    for point in paced(known):
         buckets.setdefault(int((point[0] - known[0][0]) / width), []).append(point)
     thinned: list[Point] = []
     last_x = known[0][0]
-    for bucket in buckets.values():
+    for bucket in paced(buckets.values()):
         if bucket[0][0] - last_x > gap:
             thinned.append((last_x, None))
         thinned += sorted({min(bucket, key=lambda point: point[1]), max(bucket, key=lambda point: point[1])})

@@ -157,7 +157,8 @@ class WebFace(Face):
 
         def chunks() -> Generator[str, None, None]:
             with reading(path) as connection:
-                yield from Export(Selection(connection, what, sensors)).csv_chunks(decimal_comma=decimal_comma)
+                export = Export(Selection(connection, what, sensors))
+                yield from export.csv_chunks(decimal_comma=decimal_comma, beside_a_bus=True)
 
         name = re.sub(r"[^A-Za-z0-9.-]+", "_", sensors[0] if len(sensors) == 1 else "oilgate")[:80]
         headers = {
