@@ -1,6 +1,7 @@
 """Opening a python-can bus, and what its errors mean."""
 
 import errno
+import sys
 from typing import TYPE_CHECKING, Any
 
 from fieldcan._errors import LinkError
@@ -20,6 +21,10 @@ def open_adapter(
         raise LinkError(f"unknown CAN interface {interface!r}; choose from {', '.join(sorted(can.VALID_INTERFACES))}")
     if interface == "slcan" and channel.startswith("socket://"):
         return SlcanSocketBus(channel, bitrate, listen_only)
+    if interface == "socketcan" and sys.platform == "linux":
+        from fieldcan._socketcan import KernelBus
+
+        return KernelBus(channel, bitrate, options)
     if bitrate is not None:
         options = {**options, "bitrate": bitrate}
     # Several drivers number their channels and refuse the same digits as text.
@@ -36,3 +41,13 @@ def is_buffer_full(error: Exception) -> bool:
         return True
     text = str(error).lower()
     return any(word in text for word in ("full", "overflow", "no buffer space"))
+
+
+def is_on_bus(bus: "can.BusABC") -> bool | None:
+    """Whether the controller takes part in the traffic. None from a driver that cannot be asked."""
+    return bus.is_on_bus() if hasattr(bus, "is_on_bus") else None
+
+
+def dropped_frames(bus: "can.BusABC") -> int:
+    """Received frames that the driver has lost since it was opened, as far as it counts them."""
+    return bus.dropped_frames() if hasattr(bus, "dropped_frames") else 0

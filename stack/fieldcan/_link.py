@@ -6,7 +6,7 @@ link's other ports, as it would on the wire.
 
 A frame goes straight to the adapter when nothing waits. When the adapter's buffer is full, frames queue in order and
 a second thread repeats them until their deadline. Any other adapter error takes the link down; the receive thread
-then reopens it until it works again.
+then reopens it until it works again. Bus-off takes it down too, until the controller is back on the bus.
 """
 
 import asyncio
@@ -19,119 +19,29 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Self
 
-from fieldcan._adapter import is_buffer_full, open_adapter
+from fieldcan._adapter import dropped_frames, is_buffer_full, is_on_bus, open_adapter
 from fieldcan._errors import LinkError
 from fieldcan._frame import Frame
+from fieldcan._port import Inbox, Port
+from fieldcan._trouble import Trouble
 
 if TYPE_CHECKING:
     import can
 
+__all__ = ["Link", "Port"]
+
 MAX_QUEUED_FRAMES = 2048
-MAX_UNDELIVERED_FRAMES = 50_000
 SEND_DEADLINE_S = 1.0
 REOPEN_INTERVAL_S = 0.5
 _RECEIVE_POLL_S = 0.1
 _SEND_WAIT_S = 0.01
 _SEND_RETRY_S = 0.002
-_DELIVERY_BATCH = 500
 # Error classes in a SocketCAN error frame's identifier (linux/can/error.h).
 _ERROR_BUS_OFF = 0x040
 _ERROR_RESTARTED = 0x100
+_BUS_OFF = "bus-off; check wiring and bit rate, and set restart-ms so that the controller recovers"
 
 _log = logging.getLogger(__name__)
-
-
-class _Inbox:
-    """Calls waiting for one event loop, which is woken once per batch."""
-
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
-        self._items: deque[tuple[Port, Frame | bool]] = deque()
-        self._scheduled = False
-        self._overflowing = False
-        self.dropped = 0
-
-    def put(self, port: "Port", item: Frame | bool) -> None:
-        if len(self._items) >= MAX_UNDELIVERED_FRAMES and isinstance(item, Frame):
-            self.dropped += 1
-            if not self._overflowing:
-                self._overflowing = True
-                _log.warning("dropping received frames: the event loop is %d frames behind", len(self._items))
-            return
-        self._items.append((port, item))
-        if not self._scheduled:
-            self._scheduled = True
-            with contextlib.suppress(RuntimeError):  # the loop has closed
-                self._loop.call_soon_threadsafe(self._drain)
-
-    def _drain(self) -> None:
-        self._scheduled = False
-        for _ in range(min(len(self._items), _DELIVERY_BATCH)):
-            port, item = self._items.popleft()
-            port._call(item)
-        if not self._items:
-            self._overflowing = False
-        elif not self._scheduled:
-            self._scheduled = True
-            self._loop.call_soon(self._drain)
-
-
-class Port:
-    """One participant on a `Link`. Made by `Link.attach`."""
-
-    def __init__(
-        self,
-        link: "Link",
-        on_frame: Callable[[Frame], None],
-        on_state: Callable[[bool], None] | None,
-        inbox: _Inbox | None,
-    ) -> None:
-        self._link = link
-        self._on_frame = on_frame
-        self._on_state = on_state
-        self._inbox = inbox
-        self._ids: frozenset[int] = frozenset()
-        self._extended = False
-        self._everything = False
-        self._closed = False
-
-    def listen(self, ids: Iterable[int]) -> None:
-        """Replace the set of 11-bit identifiers that this port receives."""
-        self._ids = frozenset(ids)
-        self._link._sort_ports()
-
-    def send(self, frame: Frame) -> None:
-        """Send or queue a frame, from any thread. Raises `LinkError` if the link is down or its queue is full."""
-        self._link._send(frame, self)
-
-    def offer(self, frame: Frame) -> bool:
-        """Like `send`, for periodic frames: False instead of an error, which the link has logged once."""
-        try:
-            self._link._send(frame, self)
-        except LinkError:
-            return False
-        return True
-
-    def close(self) -> None:
-        self._closed = True
-        self._link._sort_ports()
-
-    def _deliver(self, item: Frame | bool) -> None:
-        if self._inbox is None:
-            self._call(item)
-        else:
-            self._inbox.put(self, item)
-
-    def _call(self, item: Frame | bool) -> None:
-        if self._closed:
-            return
-        try:
-            if not isinstance(item, bool):
-                self._on_frame(item)
-            elif self._on_state is not None:
-                self._on_state(item)
-        except Exception:
-            _log.exception("a callback failed on %r", item)
 
 
 class Link:
@@ -167,14 +77,20 @@ class Link:
         self._by_id: dict[int, tuple[Port, ...]] = {}
         self._for_extended: tuple[Port, ...] = ()
         self._for_everything: tuple[Port, ...] = ()
-        self._inboxes: dict[asyncio.AbstractEventLoop, _Inbox] = {}
+        self._inboxes: dict[asyncio.AbstractEventLoop, Inbox] = {}
 
         self._sending = threading.Condition(threading.RLock())
         self._queue: deque[tuple[Frame, Port, float]] = deque()
-        self._congested = False
         self._frames_received = 0
         self._frames_sent = 0
         self._frames_unsent = 0
+        self._frames_overrun = 0
+        self._adapter_drops = 0
+        self._outage = Trouble(_log, f"CAN link {self.name} is back")
+        self._congestion = Trouble(_log, f"CAN link {self.name} takes frames again")
+        self._overrun = Trouble(_log, f"CAN link {self.name} is read in time again")
+        if is_on_bus(self._bus) is False:
+            self._set_fault(_BUS_OFF)
 
         self._threads = [
             threading.Thread(target=self._receive_forever, name=f"receive {self.name}", daemon=True),
@@ -188,12 +104,12 @@ class Link:
         return self._fault is None
 
     def counters(self) -> dict[str, int]:
-        """Frames `received` and `sent`, and those lost: `unsent` by their deadline, `undelivered` to a slow loop."""
+        """Frames `received` and `sent`, and those lost: `unsent` by their deadline, `undelivered` to a slow reader."""
         return {
             "received": self._frames_received,
             "sent": self._frames_sent,
             "unsent": self._frames_unsent,
-            "undelivered": sum(inbox.dropped for inbox in tuple(self._inboxes.values())),
+            "undelivered": self._frames_overrun + sum(inbox.dropped for inbox in tuple(self._inboxes.values())),
         }
 
     def attach(
@@ -212,7 +128,7 @@ class Link:
         """
         loop = asyncio.get_running_loop()
         with self._ports_lock:
-            inbox = self._inboxes.setdefault(loop, _Inbox(loop))
+            inbox = self._inboxes.setdefault(loop, Inbox(loop))
         port = Port(self, on_frame, on_state, inbox)
         port._everything = everything
         port._extended = extended and not everything
@@ -273,13 +189,14 @@ class Link:
             self._queue.clear()
             self._sending.notify_all()
             if fault is None:
-                _log.warning("CAN link %s is back", self.name)
+                self._outage.end(time.monotonic())
             elif not self._closing.is_set():
-                _log.warning("CAN link %s is down: %s", self.name, fault)
+                self._outage.begin(f"CAN link {self.name} is down: {fault}", time.monotonic())
             for port in self._ports:
                 port._deliver(fault is None)
 
     def _receive_forever(self) -> None:
+        next_check_s = 0.0
         while not self._closing.is_set():
             try:
                 message = self._bus.recv(_RECEIVE_POLL_S)
@@ -290,15 +207,32 @@ class Link:
                     self._on_message(message)
             if self._broken:
                 self._reopen()
+            elif (now_s := time.monotonic()) >= next_check_s:
+                next_check_s = now_s + _RECEIVE_POLL_S
+                self._check(now_s)
         with contextlib.suppress(Exception):
             self._bus.shutdown()
+
+    def _check(self, now_s: float) -> None:
+        """What no frame tells: many drivers leave bus-off without a word, and none announces an overrun."""
+        if self._fault is not None and is_on_bus(self._bus):
+            self._recover()
+        if (drops := dropped_frames(self._bus)) > self._adapter_drops:
+            self._frames_overrun += drops - self._adapter_drops
+            self._adapter_drops = drops
+            remedy = "lighten its load, or raise net.core.rmem_max"
+            self._overrun.begin(f"CAN link {self.name} loses frames, this computer is too slow; {remedy}", now_s)
+        else:
+            self._overrun.end(now_s)
+        for trouble in (self._outage, self._congestion, self._overrun):
+            trouble.poll(now_s)
 
     def _on_message(self, message: "can.Message") -> None:
         self._frames_received += 1
         can_id, error = message.arbitration_id, message.is_error_frame
         if error and self._reports_bus_off and can_id & _ERROR_BUS_OFF:
-            self._set_fault("bus-off; check wiring and bit rate, and set restart-ms so that the controller recovers")
-        elif self._fault is not None and (not error or can_id & _ERROR_RESTARTED):
+            self._set_fault(_BUS_OFF)
+        elif self._fault is not None and self._shows_recovery(message):
             self._recover()
         if ports := self._ports_for(can_id, message.is_extended_id, error or message.is_fd):
             frame = Frame(
@@ -312,6 +246,12 @@ class Link:
             )
             for port in ports:
                 port._deliver(frame)
+
+    def _shows_recovery(self, message: "can.Message") -> bool:
+        if (on_bus := is_on_bus(self._bus)) is not None:
+            return on_bus
+        # Another program's frame is looped back to us even if it never reaches the wire.
+        return bool(message.arbitration_id & _ERROR_RESTARTED) if message.is_error_frame else message.is_rx
 
     def _break(self, error: Exception) -> None:
         self._broken = True
@@ -329,7 +269,7 @@ class Link:
             bus = None
             try:
                 bus = self._open_adapter()
-                # A SocketCAN interface that is down opens, and fails only when read.
+                # Some drivers open without their hardware, and fail only when read.
                 first = bus.recv(0)
             except Exception as error:
                 _log.debug("CAN link %s stays down: %s", self.name, error)
@@ -337,8 +277,11 @@ class Link:
                     with contextlib.suppress(Exception):
                         bus.shutdown()
                 continue
-            self._bus, self._broken = bus, False
-            self._recover()
+            self._bus, self._broken, self._adapter_drops = bus, False, 0
+            if is_on_bus(bus) is False:
+                self._set_fault(_BUS_OFF)
+            else:
+                self._recover()
             if first is not None:
                 self._on_message(first)
             return
@@ -368,9 +311,8 @@ class Link:
                 self._break(error)
             return False
         self._frames_sent += 1
-        if self._congested:
-            self._congested = False
-            _log.warning("CAN link %s takes frames again", self.name)
+        if self._congestion.present and len(self._queue) <= 1:  # not while it only trickles
+            self._congestion.end(time.monotonic())
         for port in self._ports_for(frame.can_id, frame.extended, frame.fd):
             if port is not origin:
                 port._deliver(frame._replace(timestamp_s=time.time()))
@@ -378,11 +320,8 @@ class Link:
 
     def _give_up_frame(self) -> None:
         self._frames_unsent += 1
-        if not self._congested:
-            self._congested = True
-            _log.warning(
-                "CAN link %s: dropping frames, the send buffer stays full; check wiring and bit rate", self.name
-            )
+        text = f"CAN link {self.name}: dropping frames, the send buffer stays full; check wiring and bit rate"
+        self._congestion.begin(text, time.monotonic())
 
     def _repeat_forever(self) -> None:
         while not self._closing.is_set():

@@ -146,6 +146,42 @@ async def test_bus_off_takes_the_link_down_until_the_controller_restarts(adapter
     assert caplog.text.count("bus-off") == 1
 
 
+async def test_a_looped_back_frame_does_not_end_bus_off(adapter, link):
+    frames = []
+    link.attach(frames.append, ids=[5])
+    adapter.incoming.put(can.Message(arbitration_id=0x040, is_error_frame=True))
+    adapter.incoming.put(can.Message(arbitration_id=5, is_extended_id=False, is_rx=False))
+    await until(lambda: frames)
+    assert not link.up
+
+
+async def test_a_driver_that_can_be_asked_decides_when_bus_off_ends(adapter, link):
+    frames = []
+    link.attach(frames.append, everything=True)
+    adapter.is_on_bus = lambda: False
+    for error_class in (0x040, 0x100):
+        adapter.incoming.put(can.Message(arbitration_id=error_class, is_error_frame=True))
+    await until(lambda: len(frames) == 2)
+    assert not link.up
+    adapter.is_on_bus = lambda: True
+    await until(lambda: link.up)
+
+
+async def test_bus_off_again_and_again_is_not_told_each_time(adapter, link, caplog):
+    states = []
+    link.attach(print, on_state=states.append)
+    for error_class in (0x040, 0x100) * 50:
+        adapter.incoming.put(can.Message(arbitration_id=error_class, is_error_frame=True))
+    await until(lambda: len(states) == 100)
+    assert (caplog.text.count("bus-off"), caplog.text.count("keeps happening")) == (4, 1)
+
+
+async def test_frames_that_the_driver_lost_are_counted_and_told(adapter, link, caplog):
+    adapter.dropped_frames = lambda: 70
+    await until(lambda: "read in time again" in caplog.text)
+    assert (link.counters()["undelivered"], caplog.text.count("loses frames")) == (70, 1)
+
+
 @pytest.mark.parametrize(
     ("interface", "channel", "message"),
     [("sockcan", "can0", "unknown CAN interface 'sockcan'"), ("slcan", "socket://127.0.0.1:{}", "cannot open CAN")],
