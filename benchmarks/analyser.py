@@ -45,19 +45,33 @@ class Cost(NamedTuple):
     wall_s: float
     cpu_s: float
     peak_mb: float
+    """Of the process and its children together; what they share counts twice."""
 
 
-def measure(*command: object, stdin: Path | None = None) -> Cost:
+def resident_mb(pid: int) -> float:
+    try:
+        pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    except OSError:  # it has just ended
+        return 0
+    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6 + sum(resident_mb(int(child)) for child in children)
+
+
+def measure(*command: object, stdin: Path | None = None, watch_memory: bool = False) -> Cost:
     with open(stdin or os.devnull) as source, tempfile.TemporaryFile() as errors:
         start_s = time.perf_counter()
         process = subprocess.Popen(list(map(str, command)), stdin=source, stdout=subprocess.DEVNULL, stderr=errors)
-        _, status, usage = os.wait4(process.pid, 0)
+        peak_mb = 0.0
+        while not (ended := os.wait4(process.pid, os.WNOHANG if watch_memory else 0))[0]:
+            peak_mb = max(peak_mb, resident_mb(process.pid))
+            time.sleep(0.01)
+        _, status, usage = ended
         wall_s = time.perf_counter() - start_s
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
             errors.seek(0)
             sys.exit(f"{command} failed: {errors.read().decode()}")
-    return Cost(wall_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
+    return Cost(wall_s, usage.ru_utime + usage.ru_stime, peak_mb)
 
 
 def median_of_runs(*command: object) -> Cost:
@@ -101,7 +115,7 @@ def check_memory(folder: Path, dbc: Path) -> list[bool]:
     for frames in (1_000_000, 10_000_000):
         write_log(log := folder / "memory.log", frames)
         for name, command in commands.items():
-            peaks_mb[name].append(measure(*OILGATE, *command, log, "--dbc", dbc).peak_mb)
+            peaks_mb[name].append(measure(*OILGATE, *command, log, "--dbc", dbc, watch_memory=True).peak_mb)
     print(f"Peak memory at 1 and 10 million frames (target: under {MEMORY_LIMIT_MB} MB, and flat)")
     results = []
     for name, (short_mb, long_mb) in peaks_mb.items():

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from fieldcan.analysis import _findings, _log, _traffic
+from fieldcan.analysis import _decoder, _findings, _log, _traffic
 from tests.analysis.logs import cyclic, download, upload
 
 BEATS = cyclic("705#05", 0, 5, 1)
@@ -142,7 +142,9 @@ def test_tables_have_limits_and_say_so(bench, monkeypatch):
     assert (len(report["findings"]), report["findings_left_out"]) == (4, 3)
 
 
-def test_streams_that_share_a_hash_stay_apart(bench):
+@pytest.mark.parametrize("cached_streams", [20_000, 100])
+def test_very_many_identifiers_stay_apart(bench, monkeypatch, cached_streams):
+    monkeypatch.setattr(_decoder, "MAX_CACHED_STREAMS", cached_streams)
     rng = random.Random(1)
     identifiers = rng.sample(range(0x18F00000, 0x18FEC000), 1500)
     report = bench.report(*(f"{each:08X}#00" for each in identifiers * 2))

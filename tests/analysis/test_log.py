@@ -146,7 +146,9 @@ def test_files_as_people_save_them(bench, text, save):
         "(1700000000.000000) can0 70A#" + "00" * 9,
         "(1700000000.000(1700000000.000000) can0 70A#05",
         "\0" * 31,
+        "(2024-13-01 00:00:00.000000) can0 70A#05",
         "x" * 10_000,
+        " " * 4000 + "x",
     ],
 )
 def test_a_bad_line_is_counted_and_located(bench, monkeypatch, bad, chunk_bytes):

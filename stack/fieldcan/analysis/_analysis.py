@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 
-from fieldcan.analysis._block import FrameBlock
 from fieldcan.analysis._canopen_checks import CanopenChecks
 from fieldcan.analysis._decoder import Decoder, Definitions
 from fieldcan.analysis._envelope import intervals
@@ -32,16 +31,15 @@ class Analysis:
         self.now_s = 0.0
         """Since the first frame; NaN in a log without times."""
 
-    def add(self, frames: FrameBlock) -> DecodedBlock:
-        block = self.decoder.decode(frames)
+    def add(self, block: DecodedBlock) -> None:
+        """Take the block that `decoder` gave last."""
         self._check_clock(block)
         self.traffic.add(block)
         self.j1939.add(block)
         self._take_notes(block)
-        self.frames += len(frames)
+        self.frames += len(block.time_s)
         self.now_s = float(block.elapsed_s[-1])
         self.j1939.check_requests(self.now_s)
-        return block
 
     def advance(self, time_s: float | None = None, *, at_end: bool = False) -> None:
         """Find what is overdue at a time on the frames' clock, or at the last frame."""

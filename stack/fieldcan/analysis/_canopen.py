@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from fieldcan.analysis._block import EXTENDED, REMOTE
 from fieldcan.analysis._canopen_node import CanopenNode
-from fieldcan.analysis._events import CANOPEN, Fields, FrameHandler, Note, Stream, reading_fields
+from fieldcan.analysis._events import CANOPEN, SDO_MESSAGE, Fields, FrameHandler, Note, Stream, reading_fields
 from fieldcan.analysis._knowledge import Knowledge
 from fieldcan.analysis._lss import MASTER_ID, SLAVE_ID, lss_note
 from fieldcan.analysis._sdo import Aborted, Failed, Outcome, Transfer
@@ -270,5 +270,5 @@ class CanopenDecoder:
         if not transfer.as_announced:
             fields["announced_size"] = transfer.announced_size
             shown += f", though {transfer.announced_size} bytes were announced"
-        message = "SDO" if transfer.direction == "upload" else "SDO write"
+        message = SDO_MESSAGE if transfer.direction == "upload" else "SDO write"
         return Note("sdo", node.node_id, fields, f"{subject} = {shown}", readings, message, signals=known)

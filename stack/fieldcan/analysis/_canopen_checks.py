@@ -144,7 +144,7 @@ class CanopenChecks:
         is_reset = note.fields["command"].startswith("reset")
         if is_reset and not party.node:
             self._reset_of_all_s[party.channel] = time_s
-        everyone = [state for each, state in self.nodes.items() if each.channel == party.channel]
+        everyone = (state for each, state in self.nodes.items() if each.channel == party.channel)
         for state in [node] if party.node else everyone:
             state.told_to_leave |= note.fields["command"] != "start"
             if is_reset:

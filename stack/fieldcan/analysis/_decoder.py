@@ -108,12 +108,20 @@ class Decoder:
 
     def decode_log(self, log: Log, block_frames: int) -> Iterator[DecodedBlock]:
         for frames in log._blocks(block_frames):
-            yield self.decode(frames)
+            yield from self.decode(frames)
         yield self.expire(at_end=True)
 
-    def decode(self, frames: FrameBlock) -> DecodedBlock:
-        block = DecodedBlock(frames.time_s, self._elapsed_s(frames.time_s), self._channel_names)
+    def decode(self, frames: FrameBlock) -> Iterator[DecodedBlock]:
+        """One block, or several if there are so many identifiers that their batches would fill the memory."""
         order, bounds = self._sort(frames)
+        if len(bounds) <= MAX_CACHED_STREAMS // 2:
+            yield self._decode(frames, order, bounds)
+            return
+        for part in frames.split(4):
+            yield from self.decode(part)
+
+    def _decode(self, frames: FrameBlock, order: Array, bounds: list[int]) -> DecodedBlock:
+        block = DecodedBlock(frames.time_s, self._elapsed_s(frames.time_s), self._channel_names)
         data, firsts = frames.data.take(order, axis=0), order[bounds[:-1]]
         columns = (frames.channel, frames.can_id, frames.flags, frames.length)
         keys: list[StreamKey] = list(zip(*(column[firsts].tolist() for column in columns), strict=True))

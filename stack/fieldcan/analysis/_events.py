@@ -16,6 +16,8 @@ FrameHandler = Callable[[int, bytes, float], Sequence[Any]]
 """Takes identifier, data and time, and gives notes and J1939 messages."""
 CANOPEN = "canopen"
 J1939 = "j1939"
+SDO_MESSAGE = "SDO"
+"""Stands for the message of a value that was read by SDO."""
 
 
 class Event(NamedTuple):

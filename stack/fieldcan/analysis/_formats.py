@@ -27,7 +27,8 @@ _BYTES = rf"(?P<data>(?:\s+{HEX}{{2}}\b)*)"
 
 
 def line_pattern(text: str) -> re.Pattern[bytes]:
-    return re.compile(text.encode())
+    """Runs of blanks are never given back, or a line full of them would take minutes."""
+    return re.compile(text.replace(r"\s+", r"\s++").replace(r"\s*", r"\s*+").encode())
 
 
 def with_length(data: bytes, length: int) -> bytes:
@@ -95,7 +96,7 @@ class TextFormat:
         return np.rint((origin_s + ticks / self.ticks_per_s) * 1e6) / 1e6
 
     def _looks_like_deltas(self, head: list[bytes], backward_share: float) -> bool:
-        times = [self.time_s(match) for line in head if (match := self.match(line))]
+        times = [float(match["time"].replace(b",", b".")) for line in head if (match := self.match(line))]
         backward = sum(later < earlier for earlier, later in itertools.pairwise(times))
         return backward > max(1, backward_share * len(times)) and max(times) < 3600 and min(times) < 10
 
@@ -124,7 +125,10 @@ class Candump(TextFormat):
         choices = [[line_pattern(start + end) for end in (self._LOG, self._SCREEN)] for start in starts]
         self.patterns = max(choices, key=lambda patterns: self._score(patterns, head))
         self.timed = "time" in self.patterns[0].groupindex
-        self.time_is_delta = self.timed and self._looks_like_deltas(head, 0.2)
+        self.time_is_delta = self.timed and not self._has_dates(head) and self._looks_like_deltas(head, 0.2)
+
+    def _has_dates(self, head: list[bytes]) -> bool:
+        return any(match["minute"] for line in head[:100] if (match := self.match(line)))
 
     @staticmethod
     def _score(patterns: list[re.Pattern[bytes]], head: list[bytes]) -> int:
@@ -212,7 +216,7 @@ class Asc(TextFormat):
 
 class Trc(TextFormat):
     name = "PCAN TRC"
-    remarks = line_pattern(r"\s*(;|$)|\s*\d*\)?\s+[\d.,]+\s+(\d+\s+)?(Warng|ST|EC|EV|FFFFFFFF)\b")
+    remarks = line_pattern(r"\s*(;|$)|\s*(\d+\)?\s+)?[\d.,]+\s+(\d+\s+)?(Warng|ST|EC|EV|FFFFFFFF)\b")
     ticks_per_s = 1000
     _DATA = rf"(?:\s+(?P<remote>RTR)|{_BYTES})"
     _COLUMNS: ClassVar[dict[str, str]] = {

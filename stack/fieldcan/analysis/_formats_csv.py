@@ -73,7 +73,7 @@ class SavvyCan(CsvFormat):
             r"\s*(?P<time>-?\d{1,16}(?:\.\d{1,12})?)",
             rf"(?:0x)?(?P<id>{HEX}{{1,8}})",
             r"(?P<extended>(?i:true|false)|[01])",
-            *["[^,]*"] * ("dir" in self._titles),
+            *["[^,]*+"] * ("dir" in self._titles),
             *[r"(?P<channel>\d+)"] * ("bus" in self._titles),
             r"(?P<length>\d{1,2})",
         ]

@@ -10,7 +10,7 @@ from fieldcan.analysis import _report_text as words
 from fieldcan.analysis._analysis import Analysis
 from fieldcan.analysis._block import FrameBlock, row_of
 from fieldcan.analysis._decoder import Definitions
-from fieldcan.analysis._events import Batch, Fields, readings_of
+from fieldcan.analysis._events import Batch, DecodedBlock, Fields, readings_of
 from fieldcan.analysis._findings import Party, duration_text
 from fieldcan.analysis._lines import identifier_text, title_of
 from fieldcan.analysis._report import summary_of
@@ -41,9 +41,13 @@ class LiveAnalysis:
         """`arrival_s` is `time.monotonic` at the last of the frames."""
         if not frames:
             return
-        block = self.analysis.add(FrameBlock.of([row_of(frame, 0) for frame in frames]))
+        for block in self.analysis.decoder.decode(FrameBlock.of([row_of(frame, 0) for frame in frames])):
+            self.analysis.add(block)
+            self._remember_texts(block)
         self._last_frame_s, self._last_arrival_s = frames[-1].timestamp_s, arrival_s
-        # What a service's frame came to is shown in the line of that frame.
+
+    def _remember_texts(self, block: DecodedBlock) -> None:
+        """What a service's frame came to is shown in the line of that frame."""
         by_row = {row: note.text for row, _, note in block.notes if note.kind != "device"}
         for batch in block.batches:
             if batch.key is None:

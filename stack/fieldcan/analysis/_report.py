@@ -53,7 +53,8 @@ def analyze(
     """Read a log to its end. Bus load needs the `bitrate`; `plots` collects the curves for `Report.to_html`."""
     analysis = Analysis(definitions or Definitions(), log.channels, plots=plots)
     for frames in log._blocks():
-        analysis.add(frames)
+        for block in analysis.decoder.decode(frames):
+            analysis.add(block)
     analysis.advance(at_end=True)
     return Report(analysis, log, bitrate)
 

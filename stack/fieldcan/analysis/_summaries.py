@@ -7,7 +7,7 @@ import numpy as np
 
 from fieldcan.analysis._block import Array
 from fieldcan.analysis._envelope import Envelope, run_starts
-from fieldcan.analysis._events import DecodedBlock, Note
+from fieldcan.analysis._events import CANOPEN, SDO_MESSAGE, DecodedBlock, Note
 from fieldcan.analysis._findings import Findings, Party
 from fieldcan.analysis._signals import Reading, Signal
 
@@ -46,11 +46,15 @@ class Summaries:
                 if signal.status_bits and present is None:
                     changes += [(batch.rows[at], party, signal, int(raw[at])) for at in run_starts(raw).tolist()]
             del batch.columns  # or the raw values of a whole block would pile up
+        polled: dict[tuple[int, int | None, str], list[tuple[int, Reading, Note]]] = {}
         for row, channel, note in block.notes:
-            if note.readings:
-                party = Party(block.channels[channel], note.protocol, note.node)
-                self._add_note(party, note, block.elapsed_s[row : row + 1])
-                changes += [(row, party, signal, raw) for signal, raw in note.signals if signal.status_bits]
+            for reading in note.readings if note.message == SDO_MESSAGE else ():
+                polled.setdefault((channel, note.node, reading.signal), []).append((row, reading, note))
+            for signal, word in note.signals:
+                if signal.status_bits:
+                    changes.append((row, Party(block.channels[channel], note.protocol, note.node), signal, word))
+        for (channel, node, _), reads in polled.items():
+            self._add_reads(Party(block.channels[channel], CANOPEN, node), reads, block)
         for row, party, signal, word in sorted(changes, key=lambda change: change[0]):
             self._on_status(party, signal, word, float(block.elapsed_s[row]))
 
@@ -61,12 +65,14 @@ class Summaries:
                 active = {f"Reports: {bit.description}": bit.severity} if is_word and raw >> position & 1 else {}
                 self._findings.set_states("status", party, bit.name, active, time_s)
 
-    def _add_note(self, party: Party, note: Note, time_s: Array) -> None:
-        for reading in note.readings if note.message == "SDO" else ():
-            summary = self._summary((party, note.message, reading.signal), reading, float(time_s[0]))
-            if summary and reading.value is not None:
-                summary.signal = next((signal for signal, _ in note.signals if signal.name == reading.signal), None)
-                self._add_values(summary, time_s, np.array([float(reading.value)]))
+    def _add_reads(self, party: Party, reads: list[tuple[int, Reading, Note]], block: DecodedBlock) -> None:
+        row, last, note = reads[-1]
+        summary = self._summary((party, note.message, last.signal), last, float(block.elapsed_s[row]))
+        valid = [(row, reading.value) for row, reading, _ in reads if reading.value is not None]
+        if summary and valid:
+            summary.signal = next((signal for signal, _ in note.signals if signal.name == last.signal), None)
+            rows, values = zip(*valid, strict=True)
+            self._add_values(summary, block.elapsed_s[list(rows)], np.array(values, np.float64))
 
     def _add_signal(self, party: Party, message: str, signal: Signal, times_s: Array, raw: Array) -> None:
         summary = self._summary((party, message, signal.name), signal.reading(raw[-1:].item()), float(times_s[-1]))
