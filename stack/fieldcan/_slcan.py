@@ -1,4 +1,4 @@
-"""slcan over TCP: the line format of the hub, and a bus that joins one.
+"""slcan: the line format of the hub, a bus that joins one, and a bus for serial adapters.
 
     t IIII L DD..   11-bit frame: three hex digits of identifier, one of length, the data
     T               the same with eight digits of identifier
@@ -12,16 +12,23 @@ import select
 import socket
 import time
 from collections import deque
+from typing import Any
 from urllib.parse import urlsplit
 
 import can
+from can.interfaces.slcan import slcanBus
 
 from fieldcan._frame import Frame
+from fieldcan._keepalive import keep_alive
 
 MAX_LINE_BYTES = 64
 _BITRATES = (10_000, 20_000, 50_000, 100_000, 125_000, 250_000, 500_000, 750_000, 1_000_000)
 _IDENTIFIER_DIGITS = {b"t": 3, b"r": 3, b"T": 8, b"R": 8}
 _SOCKET_TIMEOUT_S = 2.0
+_WRITE_TIMEOUT_S = 1.0
+_SERIAL_POLL_S = 0.05
+_MAX_UNSENT_BYTES = 512
+_MAX_FD_LINE_BYTES = 160
 
 
 def parse_line(line: bytes) -> Frame | None:
@@ -59,7 +66,7 @@ class SlcanSocketBus(can.BusABC):
             raise ValueError(f"slcan has no bit rate {bitrate}")
         self._socket = socket.create_connection((address.hostname, address.port), _SOCKET_TIMEOUT_S)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        keep_alive(self._socket)
         self._lines: deque[bytes] = deque()
         self._partial = b""
         setup = b"" if bitrate is None else b"C\rS%d\r" % _BITRATES.index(bitrate)
@@ -77,9 +84,7 @@ class SlcanSocketBus(can.BusABC):
             chunk = self._socket.recv(65536)
             if not chunk:
                 raise can.CanOperationError("the other end closed the connection")
-            *lines, partial = (self._partial + chunk).replace(b"\a", b"\r").split(b"\r")
-            self._partial = partial[:MAX_LINE_BYTES]
-            self._lines.extend(lines)
+            self._partial = _split(self._partial + chunk, self._lines)
         while self._lines:
             if frame := parse_line(self._lines.popleft()):
                 message = can.Message(time.time(), frame.can_id, frame.extended, frame.remote, data=frame.data)
@@ -89,3 +94,54 @@ class SlcanSocketBus(can.BusABC):
     def shutdown(self) -> None:
         super().shutdown()
         self._socket.close()
+
+
+class SlcanSerialBus(slcanBus):
+    """python-can's bus for a USB or serial adapter, mended where it would take a working link down.
+
+    That one fails on a damaged line, and on a write that has worked but took longer than its timeout. It waits for each
+    frame to leave, which takes 50 ms on Windows. And it keeps an unplugged port open, so that Linux gives the adapter
+    another name when it comes back.
+    """
+
+    def __init__(self, channel: str, **options: Any) -> None:
+        self._lines: deque[bytes] = deque()
+        self._partial = b""
+        super().__init__(channel, **{"timeout": _SERIAL_POLL_S, **options})
+        self.serialPortOrig.write_timeout = _WRITE_TIMEOUT_S
+
+    def send(self, msg: can.Message, timeout: float | None = None) -> None:
+        if self.serialPortOrig.out_waiting > _MAX_UNSENT_BYTES:
+            raise can.CanTimeoutError("Transmit buffer full")
+        super().send(msg, _WRITE_TIMEOUT_S)
+
+    def shutdown(self) -> None:
+        try:
+            super().shutdown()
+        finally:
+            self.serialPortOrig.close()
+
+    def _write(self, string: str) -> None:
+        self.serialPortOrig.write(string.encode() + self.LINE_TERMINATOR)
+
+    def _read(self, timeout: float | None) -> str | None:
+        port = self.serialPortOrig
+        if not self._lines:
+            self._partial = _split(self._partial + port.read(port.in_waiting or int(timeout != 0)), self._lines)
+        return self._lines.popleft().decode("ascii", errors="replace") if self._lines else None
+
+    def _recv_internal(self, timeout: float | None) -> tuple[can.Message | None, bool]:
+        try:
+            message, _ = super()._recv_internal(timeout)
+            if message is not None:
+                message._check()  # a line that has lost digits gives fewer bytes than its length says
+        except (ValueError, IndexError):
+            return None, False
+        return message, False
+
+
+def _split(data: bytes, lines: deque[bytes]) -> bytes:
+    """Appends the whole lines, and returns the start of the next."""
+    *whole, partial = data.replace(b"\a", b"\r").split(b"\r")
+    lines.extend(whole)
+    return partial[:_MAX_FD_LINE_BYTES]
