@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import random
 import struct
 import threading
@@ -361,3 +362,25 @@ async def test_find_nodes(add_durand, link):
     ]
     assert (found[0].name, found[0].device_type) == ("durand", 0)
     assert not any(device.writes() for device in devices)
+
+
+@pytest.mark.parametrize("value", [b"0123456789", b""])
+def test_no_segment_follows_a_refused_download(script, bare, value):
+    device = script(f"21002000{len(value):02x} > 8000200002000106", "40012000 > 4f01200007")
+    with pytest.raises(SdoAborted):
+        bare.write(0x2000, value, "d")
+    gc.collect()
+    assert (bare.read(0x2001), device.unexpected) == (b"\7", [])
+
+
+def test_an_empty_value_is_one_empty_segment(script, bare):
+    device = script("21002000 > 60002000", "0f > 20")
+    bare.write(0x2000, b"", "d")
+    assert (device.remaining, device.unexpected) == ([], [])
+
+
+def test_endless_empty_segments_are_aborted(script, bare):
+    device = script("40002000 > 40002000", *["60 > 0e", "70 > 1e"] * 8, "8000200000000008 >")
+    with pytest.raises(SdoError, match="empty segments"):
+        bare.read(0x2000)
+    wait_until(lambda: not device.remaining)

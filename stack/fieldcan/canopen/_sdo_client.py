@@ -35,6 +35,8 @@ DEFAULT_TIMEOUT_S = 0.5
 MAX_UPLOAD_BYTES = 16 << 20
 MAX_WAITING_JOBS = 1024
 _MAX_QUEUED_REPLIES = 256  # two blocks of a block upload
+_MAX_EMPTY_SEGMENTS = 16
+_MAX_UNANSWERED_KEYS = 16384  # more than can time out within the window
 _LATE_REPLY_WINDOW_S = 10.0
 _BARRIER_OBJECTS = ((0x1000, 0), (0x1001, 0))  # every node has them
 
@@ -47,6 +49,12 @@ _REPLIES = {0x00: (0x20, False), 0x20: (0x60, True), 0x40: (0x40, True), 0x60: (
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
+
+
+class _Download(WritableStream):
+    def close(self) -> None:
+        """canopen's ends an unfinished download with a last segment, so a node would store half a value. It does so
+        even when its first request failed: from the garbage collector, on any thread, amid another transfer."""
 
 
 class SdoTransfers(SdoClient):
@@ -80,9 +88,13 @@ class SdoTransfers(SdoClient):
         with self.transfer(key, timeout_s):
             stream = ReadableStream(self, *key)
             self.size_was_indicated = stream.size is not None
-            data = bytearray()
+            data, empty_segments = bytearray(), 0
             while not stream._done:
-                data += stream.read(7)
+                data += (segment := stream.read(7))
+                empty_segments += not segment
+                if empty_segments >= _MAX_EMPTY_SEGMENTS:
+                    self.abort()
+                    raise SdoCommunicationError("it keeps sending empty segments")
                 if len(data) > (MAX_UPLOAD_BYTES if stream.size is None else min(stream.size + 7, MAX_UPLOAD_BYTES)):
                     self.abort(Abort.TOO_LONG)
                     raise SdoCommunicationError(f"it sends more than it announced, or than {MAX_UPLOAD_BYTES:,} bytes")
@@ -93,15 +105,9 @@ class SdoTransfers(SdoClient):
 
     def write(self, key: Key, data: bytes, timeout_s: float = DEFAULT_TIMEOUT_S) -> None:
         with self.transfer(key, timeout_s):
-            stream = WritableStream(self, *key, size=len(data))
-            try:
-                for start in range(0, len(data), 7):
-                    stream.write(data[start : start + 7])
-            except BaseException:
-                stream._done = True  # or closing would send a last segment, and the node would store half a value
-                raise
-            finally:
-                stream.close()
+            stream = _Download(self, *key, size=len(data))
+            for start in range(0, len(data) or 1, 7):
+                stream.write(data[start : start + 7])
 
     def close(self) -> None:
         self.closed = True
@@ -184,7 +190,10 @@ class SdoTransfers(SdoClient):
         try:
             return self.next_reply(fits)
         except NoReply:
+            self._unanswered.pop(self._key, None)
             self._unanswered[self._key] = time.monotonic()
+            if len(self._unanswered) > _MAX_UNANSWERED_KEYS:
+                del self._unanswered[next(iter(self._unanswered))]
             self.abort(Abort.TIMED_OUT)
             raise
 
