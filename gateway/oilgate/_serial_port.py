@@ -5,17 +5,34 @@ import contextlib
 import select
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import serial
 
+from fieldcan._keepalive import keep_alive
 from oilgate._errors import ConfigError
 
 DEFAULT_BAUD = 9600
 MAX_UNREAD_CHUNKS = 4096
 _POLL_S = 0.1
 _WRITE_TIMEOUT_S = 5.0
+_DRAIN_POLL_S = 0.002
+_BITS_PER_BYTE = 10
+
+
+def _open_port(url: str, baud: int) -> Any:
+    port: Any
+    if url.startswith("socket://"):
+        port = serial.serial_for_url(url, timeout=0, write_timeout=_WRITE_TIMEOUT_S)
+    elif url.lower().startswith("rfc2217://"):
+        port = serial.serial_for_url(url, baud, timeout=_POLL_S)  # it refuses a write timeout; its socket has one
+    else:
+        return serial.serial_for_url(url, baud, timeout=_POLL_S, write_timeout=_WRITE_TIMEOUT_S, exclusive=True)
+    port._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    keep_alive(port._socket)
+    return port
 
 
 class SerialPort:
@@ -33,15 +50,8 @@ class SerialPort:
 
     @classmethod
     async def open(cls, url: str, baud: int = DEFAULT_BAUD) -> "SerialPort":
-        def open_port() -> Any:
-            if not url.startswith("socket://"):
-                return serial.serial_for_url(url, baud, timeout=_POLL_S, write_timeout=_WRITE_TIMEOUT_S, exclusive=True)
-            port: Any = serial.serial_for_url(url, timeout=0, write_timeout=_WRITE_TIMEOUT_S)
-            port._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            return port
-
         try:
-            return cls(await asyncio.to_thread(open_port))
+            return cls(await asyncio.to_thread(_open_port, url, baud))
         except Exception as error:  # pyserial lets termios.error and others through
             cause = getattr(error.__context__, "strerror", None) or error.__context__ or error
             raise ConfigError(
@@ -58,12 +68,7 @@ class SerialPort:
 
     async def write(self, data: bytes) -> None:
         """Returns when the bytes are on the wire. Raises `ConnectionError`."""
-
-        def write_through() -> None:
-            self._port.write(data)
-            self._port.flush()
-
-        await self._in_writer(write_through)
+        await self._in_writer(lambda: self._write_through(data))
 
     async def set_baud(self, baud: int) -> None:
         await self._in_writer(lambda: setattr(self._port, "baudrate", baud))
@@ -85,6 +90,24 @@ class SerialPort:
             await self._loop.run_in_executor(self._writer, job)
         except Exception as error:
             raise ConnectionError(f"{self._port.port}: {error}") from error
+
+    def _write_through(self, data: bytes) -> None:
+        # A second's worth at a time: on Windows the write timeout includes the time on the wire.
+        step = max(self._port.baudrate // _BITS_PER_BYTE, 1)
+        for start in range(0, len(data), step):
+            self._port.write(data[start : start + step])
+            self._drain()
+        self._port.flush()  # the last bytes, which the UART holds
+
+    def _drain(self) -> None:
+        """pyserial's `flush` has no timeout and cannot be cancelled, so a stalled port would hang `close` for ever."""
+        deadline_s = time.monotonic() + _WRITE_TIMEOUT_S
+        while not self._closing.is_set() and time.monotonic() < deadline_s:
+            if not getattr(self._port, "out_waiting", 0):
+                return
+            time.sleep(_DRAIN_POLL_S)
+        self._port.reset_output_buffer()
+        raise TimeoutError("it takes no data, or was closed")
 
     def _read_forever(self) -> None:
         port = self._port
