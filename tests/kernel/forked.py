@@ -1,0 +1,26 @@
+"""`oilgate` as the child of a fork server, since its imports are slow under emulation."""
+
+import os
+import sys
+
+IN_GUEST = "OILGATE_IN_GUEST"
+PRELOADED = [
+    __name__,
+    "can.interfaces.socketcan",
+    *(f"oilgate.{name}" for name in ("cli._main", "_gateway", "_analysis", "_analysis_monitor")),
+    *(f"oilgate.sources.{name}" for name in ("_canopen", "_j1939", "_j1939_own", "_simulated")),
+    *(f"oilgate.faces.{name}" for name in ("_canopen", "_j1939", "_text")),
+]
+
+# As oilgate's main() does, or `import can` loads pandas. The guest's pytest takes this module as a plugin for it.
+if IN_GUEST in os.environ:
+    sys.modules.setdefault("asammdf", None)
+
+
+def run(arguments, stdout, stderr):
+    from oilgate.cli import main
+
+    for descriptor, path in ((1, stdout), (2, stderr)):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), descriptor)
+    sys.argv = ["oilgate", *arguments]
+    main()
