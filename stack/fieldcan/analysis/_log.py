@@ -11,6 +11,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -34,6 +35,7 @@ _CHUNK_BYTES = 1 << 20
 _READ_AHEAD_FROM_BYTES = 2 << 20
 _HEAD_BYTES = 1 << 16
 _HEAD_LINES = 1000
+_SLOW_READ_S = 0.02
 _BINARY_FORMATS = {b"LOGG": "Vector BLF", b"MDF  ": "MF4", b"UnFinMF ": "MF4", b"SQLite format 3": "python-can SQLite"}
 _FORMAT_NAMES = "candump, ASC, BLF, TRC, MF4, python-can CSV or SQLite, SavvyCAN CSV or IXXAT MiniMon"
 
@@ -214,9 +216,13 @@ class Log:
         raise FileFormatError(f"{self.name}: not a CAN log in a known format; save it as {_FORMAT_NAMES}")
 
     def _read(self, file: io.BufferedReader) -> Iterator[bytes]:
-        while chunk := file.read1(_CHUNK_BYTES):
-            # A writer that is ahead of us fills the pipe, which holds 4 KiB at the least.
-            self._starved = self.size_bytes is None and len(chunk) < 4096
+        while True:
+            start_s = time.monotonic()
+            if not (chunk := file.read1(_CHUNK_BYTES)):
+                return
+            # A writer that is ahead of us has filled the pipe, which holds 4 KiB at the least.
+            is_behind = len(chunk) < 4096 or time.monotonic() - start_s > _SLOW_READ_S
+            self._starved = self.size_bytes is None and is_behind
             self._bytes_read += len(chunk)
             yield chunk
 

@@ -43,7 +43,9 @@ def party_of(item: Fields) -> Party:
 
 def who(item: Fields, report: Fields) -> str:
     party = party_of(item)
-    return f"{party} on {party.channel}" if party.channel and len(report["channels"]) > 1 else str(party)
+    if party.channel is None or len(report["channels"]) == 1:
+        return str(party)
+    return f"{party} {party.channel}" if party.node is None else f"{party} on {party.channel}"
 
 
 def figure(value: float | str | None, style: str = ".6g") -> str:
@@ -55,7 +57,8 @@ def start_text(report: Fields) -> str:
     if not _FIRST_UNIX_TIME_S < (report["start_time"] or 0) < _LAST_UNIX_TIME_S:
         return ""
     moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=report["start_time"])
-    return f"{moment:%Y-%m-%d %H:%M:%S} UTC"
+    zone = "on the logger's clock" if report["format"] in ("PCAN TRC", "Vector BLF") else "UTC"
+    return f"{moment:%Y-%m-%d %H:%M:%S} {zone}"
 
 
 def verdict(report: Fields) -> str:

@@ -50,12 +50,23 @@ def _text_of(reading: Reading) -> str:
 
 
 class _Series(NamedTuple):
-    """One signal of a batch: the block's rows that give it a table row."""
+    """One signal of a batch. `kept` says which messages give it a table row, or is None for all."""
 
     source: int
-    rows: Array
+    kept: Array | None
     values: Array
     texts: Array | None
+
+
+def _fill(table: _Rows, places: Array, series: list[_Series]) -> Array:
+    """Put each message's values from its place on, and return the places after them."""
+    for source, kept, values, texts in series:
+        here = places if kept is None else places[kept]
+        table.source[here], table.value[here] = source, values
+        if texts is not None:
+            table.text[here] = texts
+        places += 1 if kept is None else kept
+    return places
 
 
 class _Tabulator:
@@ -81,7 +92,7 @@ class _Tabulator:
     def _part(self, block: DecodedBlock, batches: list[Batch], span: range) -> _Rows:
         self._sources, self._texts = {}, {"": 0, NOT_AVAILABLE: 1, IN_ERROR: 2}
         batches.sort(key=lambda batch: batch.rows[0])
-        grouped = [(batch, self._series(block, batch)) for batch in batches]
+        grouped = [(batch.rows, self._series(block, batch)) for batch in batches]
         noted = [
             (row, _Source(block.channels[channel], note.node, note.message, reading.signal, reading.unit), reading)
             for row, channel, note in block.notes
@@ -90,31 +101,18 @@ class _Tabulator:
         ]
         # Each frame gets as many places as it has values.
         counts = np.bincount(np.array([row for row, _, _ in noted], np.intp), minlength=len(block.time_s))
-        for batch, series in grouped:
-            counts[batch.rows] += sum(each.rows is batch.rows for each in series)
-            for each in series:
-                if each.rows is not batch.rows:
-                    counts[each.rows] += 1
+        for rows, series in grouped:
+            counts[rows] += sum(1 if each.kept is None else each.kept for each in series)
         total, free = int(counts.sum()), np.cumsum(counts) - counts
-        source, value, text = np.empty(total, np.intp), np.empty(total), np.zeros(total, np.int32)
-        for batch, series in grouped:
-            places = free[batch.rows]
-            for each in series:
-                if each.rows is batch.rows:
-                    here, places = places, places + 1
-                else:
-                    which = np.searchsorted(batch.rows, each.rows)
-                    here = places[which]
-                    places[which] += 1
-                source[here], value[here] = each.source, each.values
-                if each.texts is not None:
-                    text[here] = each.texts
-            free[batch.rows] = places
-        for row, origin, reading in noted:
+        columns = np.repeat(block.time_s, counts), np.empty(total, np.intp), np.empty(total), np.zeros(total, np.int32)
+        table = _Rows(*columns, [], [])
+        for rows, series in grouped:
+            free[rows] = _fill(table, free[rows], series)
+        for row, source, reading in noted:
             place, free[row] = free[row], free[row] + 1
-            source[place], text[place] = self._number(origin), self._text_number(_text_of(reading))
-            value[place] = np.nan if reading.value is None else reading.value
-        return _Rows(np.repeat(block.time_s, counts), source, value, text, list(self._sources), list(self._texts))
+            table.source[place], table.text[place] = self._number(source), self._text_number(_text_of(reading))
+            table.value[place] = np.nan if reading.value is None else reading.value
+        return table._replace(sources=list(self._sources), texts=list(self._texts))
 
     def _number(self, source: _Source) -> int:
         return self._sources.setdefault(source, len(self._sources))
@@ -128,10 +126,9 @@ class _Tabulator:
             signal, stream = column.signal, batch.stream
             source = _Source(block.channels[batch.channel], stream.node, stream.name, signal.name, signal.unit)
             kept = self._kept(source, column)
-            rows, raw = (batch.rows, column.raw) if kept is None else (batch.rows[kept], column.raw[kept])
-            if len(rows):
+            if len(raw := column.raw if kept is None else column.raw[kept]):
                 values = signal.values(raw)
-                series.append(_Series(self._number(source), rows, values, self._text_numbers(column, raw, values)))
+                series.append(_Series(self._number(source), kept, values, self._text_numbers(column, raw, values)))
         return series
 
     def _kept(self, source: _Source, column: Column) -> Array | None:
@@ -210,7 +207,7 @@ class _Arrow:
 
     def writer(self, path: Path) -> Any:
         names = [field.name for field in self._schema if not field.nullable]
-        options = {"use_dictionary": names, "write_statistics": False, "write_batch_size": 1 << 16}
+        options = {"use_dictionary": names, "write_statistics": False, "write_batch_size": 1 << 12}
         return self._arrow.parquet.ParquetWriter(path, self._schema, **options)
 
     def table(self, rows: _Rows) -> Any:
