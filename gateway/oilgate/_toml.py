@@ -3,6 +3,7 @@
 import difflib
 import logging
 import os
+import re
 import tomllib
 import typing
 from collections.abc import Callable
@@ -13,9 +14,13 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError, Val
 
 from fieldcan import FileFormatError
 from fieldcan._files import decode_text, is_code_page_guessed, read_bytes
+from fieldcan.canopen._types import printable
 from oilgate._errors import ConfigError
 
 MAX_TOML_BYTES = 1 << 20
+_MAX_DEPTH = 32
+# tomllib takes time and memory by the square of a key's parts.
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{4 * _MAX_DEPTH}}}""")
 _SHOWN_PROBLEMS = 3
 _TYPOGRAPHY = str.maketrans({"\u00a0": " "})
 
@@ -44,7 +49,10 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
     if not str(path).isprintable():
         raise ValueError("has a control character; put a path with backslashes in single quotes")
     folder: Path = info.context or Path()
-    return folder / path.expanduser()
+    try:
+        return folder / path.expanduser()
+    except RuntimeError:
+        raise ValueError(f"there is no home folder {path.parts[0]}; write the path in full") from None
 
 
 FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
@@ -70,7 +78,9 @@ def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format:
         text = decode_text(raw := read_bytes(path, MAX_TOML_BYTES))
         if is_code_page_guessed(raw):
             _log.warning("%s is not UTF-8 and was read as Windows-1252; save it as UTF-8 if a name looks wrong", path)
-        content = tomllib.loads(text.translate(_TYPOGRAPHY))
+        if _DEEP_KEY.search(text := text.translate(_TYPOGRAPHY)):
+            raise ConfigError(f"{path}: a key is nested more than {_MAX_DEPTH} deep; is it the right file?")
+        content = tomllib.loads(text)
     except FileFormatError as error:
         raise ConfigError(str(error)) from None
     except (ValueError, RecursionError) as error:
@@ -80,6 +90,7 @@ def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format:
         elif "\\" in text:
             hint = "; put a path with backslashes in single quotes"
         raise ConfigError(f"{path}: not valid TOML: {error}{hint}") from None
+    _check_extent(content, f"{path}: ", 0)
     file_format = content.setdefault("format", 1)
     if type(file_format) is not int:
         raise ConfigError(f"{path}: format: should be a whole number without quotes, not {file_format!r}")
@@ -91,6 +102,20 @@ def load_toml(path: str | os.PathLike[str], schema: type[_Table], newest_format:
     return validate(content, schema, Path(path))
 
 
+def _check_extent(value: object, where: str, depth: int) -> None:
+    """TOML's integers have 64 bits. tomllib takes any, even those that Python refuses to print."""
+    if depth > _MAX_DEPTH:
+        raise ConfigError(f"{where}: is nested more than {_MAX_DEPTH} deep; is it the right file?")
+    if isinstance(value, int) and value.bit_length() > 64:
+        raise ConfigError(f"{where}: the number has more than 64 bits; correct it")
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_extent(item, f"{where}{'.' * bool(depth)}{printable(key[:40])}", depth + 1)
+    elif isinstance(value, list):
+        for number, item in enumerate(value, start=1):
+            _check_extent(item, f"{where}[{number}]", depth + 1)
+
+
 def validate(content: dict[str, Any], schema: type[_Table], path: Path | None = None) -> _Table:
     try:
         return schema.model_validate(content, context=path and path.parent)
@@ -98,7 +123,8 @@ def validate(content: dict[str, Any], schema: type[_Table], path: Path | None = 
         prefix = "" if path is None else f"{path}: "
         # A misspelt key also makes the right one missing; the misspelling says more.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise ConfigError(prefix + "; ".join(_describe(p, schema) for p in problems[:_SHOWN_PROBLEMS])) from None
+        causes = "; ".join(_describe(problem, schema) for problem in problems[:_SHOWN_PROBLEMS])
+        raise ConfigError(prefix + printable(causes)) from None
 
 
 def _describe(problem: Any, schema: type[BaseModel]) -> str:

@@ -15,7 +15,7 @@ from fieldcan.canopen._types import DataType, Value, printable, shortest_real, t
 _SEQUENCE = re.compile(r"\s*\[\s*(\w{1,12})\s*\]")
 _WORD = re.compile(r'\s*(?:"((?:[^"]|"")*)"(?=\s|$)|(#.*|$)|([^\s"]+)(?=\s|$))')
 _INTEGER = re.compile(r"([+-]?)(?:0x([0-9a-f]{1,16})|0([0-7]{0,22})|([1-9][0-9]{0,19}))", re.IGNORECASE)
-_REAL = re.compile(r"[+-]?([0-9]{1,320}\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?", re.IGNORECASE)
+_REAL = re.compile(r"[+-]?([0-9]{1,320}+(?:\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]{1,3})?", re.IGNORECASE)
 _TIME = struct.Struct("<LH")  # milliseconds in 28 bits, days
 _MILLISECONDS_MASK = (1 << 28) - 1
 

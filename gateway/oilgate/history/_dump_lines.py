@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from oilgate.text._framing import sealed
 
 _CODE_PAGES = ("latin-1", "cp1252", "cp850", "cp437")
-_CHECKSUM = re.compile(r'[;,\t]?\s*"?CRC:')
+_CHECKSUM = re.compile(r'[;,\t]?\s{0,64}+"?CRC:')
 _GROUPED = re.compile(r"[+-]?\d{1,3}([.,' \u00a0\u202f\u2019])\d{3}(\1\d{3})*(?!\1)[.,]\d+")
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]{0,20}[A-Za-z]")
 _TIME_STAMP = re.compile(r"^\[[-0-9:. /A-Za-z]{8,40}\]\s*")
@@ -28,7 +28,7 @@ class DumpLine:
 
 def split_line(line: str) -> DumpLine:
     line = _TIME_STAMP.sub("", _TERMINAL_CODES.sub("", line))
-    mark = _CHECKSUM.search(line)
+    mark = _CHECKSUM.search(line, max(line.find("CRC:") - 66, 0)) if "CRC:" in line else None
     body, shown = (line[: mark.start()], line[mark.end() :]) if mark else (line, "")
     if "$" in body:  # an echoed command may stand before it
         start = body.rindex("$")
@@ -49,7 +49,7 @@ def split_line(line: str) -> DumpLine:
 
 
 def _is_right(body: str, shown: str) -> bool:
-    for text in (body, re.sub(r"\s*;\s*", ";", body)):
+    for text in (body, ";".join(part.strip() for part in body.split(";"))):
         byte = sealed(text)[-3:-2]
         if byte <= b" " or byte in b"\x7f\xa0\xad" or b"\x80" <= byte < b"\xa0":
             # A terminal drops it, or shows a stand-in.

@@ -4,23 +4,26 @@ import csv
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from fieldcan._files import read_text
+from fieldcan.canopen._types import printable
 from oilgate._errors import ConfigError, InvalidValue
 from oilgate._sensor import Record
 from oilgate.history._dump_lines import DumpLine, plain_number, split_line
-from oilgate.models._layout import MAX_RECORD_BYTES, RecordCodec, column_quantity, load_layout
+from oilgate.models._layout import MAX_NAME_LETTERS, MAX_RECORD_BYTES, RecordCodec, column_quantity, load_layout
 from oilgate.models._model import Model
 from oilgate.models._opcom import OPCOM, OPCOM_2013
 from oilgate.models._quantity import Value
 from oilgate.models._registry import MODELS
 from oilgate.text._framing import MAX_REPLY_BYTES
-from oilgate.text._parsing import canonical_name, named_fields, parse_header, without_unit
+from oilgate.text._parsing import MAX_FIELDS, canonical_name, named_fields, parse_header, without_unit
 
 MAX_DUMP_BYTES = 32 << 20
+MAX_DUMP_LINES = 200_000
+MAX_UNREADABLE_LINES = 10_000
 # Commands that the terminal echoed, other replies, and what terminal programs and spreadsheets put first.
 _CHATTER = re.compile(r"(\?.*|[RWSC][A-Za-z][-\w%:;,.\t ]{0,24}|finished|ok|Mem[SU]:.*|.*\bSN:.*|=~=.*|sep=.)")
 
@@ -61,12 +64,25 @@ def load_dump(path: Path, layout_path: Path | None) -> Dump:
     return dump
 
 
+def _lines_of(dump: Dump) -> Iterator[tuple[int, str]]:
+    """Those that are not blank, by their number."""
+    text = read_text(dump.path, MAX_DUMP_BYTES)
+    if text.count("\n") > MAX_DUMP_LINES:
+        raise ConfigError(f"{dump.path}: more than the limit of {MAX_DUMP_LINES:,} lines; split it")
+    for number, line in enumerate(text.split("\n"), start=1):
+        if len(dump.unreadable) > MAX_UNREADABLE_LINES:
+            raise ConfigError(f"{dump.path}: over {MAX_UNREADABLE_LINES:,} lines cannot be read; is it the right file?")
+        if line.strip():
+            yield number, line
+
+
 def load_raw_dump(path: Path) -> Dump:
     dump, found = Dump(path), []
-    for number, line in enumerate(read_text(path, MAX_DUMP_BYTES).split("\n"), start=1):
+    for number, line in _lines_of(dump):
         try:
-            if line.strip():
-                found.append((number, bytes.fromhex(json.loads(line)["raw"])))
+            if len(line) > 16 * MAX_RECORD_BYTES:
+                raise ValueError
+            found.append((number, bytes.fromhex(json.loads(line)["raw"])))
         except (ValueError, KeyError, TypeError, RecursionError):
             dump.unreadable.append((number, 'not a JSON object with "raw" in hex'))
     sizes = Counter(len(raw) for _, raw in found if 0 < len(raw) <= MAX_RECORD_BYTES)
@@ -81,7 +97,7 @@ def load_raw_dump(path: Path) -> Dump:
 
 def load_text_dump(path: Path) -> Dump:
     dump = Dump(path)
-    rows = _rows_of(dump, read_text(path, MAX_DUMP_BYTES))
+    rows = _rows_of(dump)
     if not rows:
         raise ConfigError(f"{path}: holds no history records; save what the sensor answers to RMem")
     if not dump.columns:
@@ -114,11 +130,11 @@ def load_text_dump(path: Path) -> Dump:
     return dump
 
 
-def _rows_of(dump: Dump, text: str) -> list[tuple[int, DumpLine]]:
+def _rows_of(dump: Dump) -> list[tuple[int, DumpLine]]:
     """The lines that hold records, by their number. Sets the dump's columns if it names them."""
     bare, named = [], []
     named_columns: tuple[str, ...] = ()
-    for number, content in enumerate(text.split("\n"), start=1):
+    for number, content in _lines_of(dump):
         try:
             if len(content) > 2 * MAX_REPLY_BYTES:
                 raise csv.Error
@@ -143,7 +159,9 @@ def _rows_of(dump: Dump, text: str) -> list[tuple[int, DumpLine]]:
 
 def _header_in(line: DumpLine) -> tuple[str, ...] | None:
     """As the sensor sends it, perhaps behind an echo, or with its columns moved in a spreadsheet."""
-    names = tuple(canonical_name(OPCOM, without_unit(cell)) for cell in line.cells)
+    if len(line.cells) > MAX_FIELDS or "time" not in "".join(line.cells).lower():
+        return None
+    names = tuple(canonical_name(OPCOM, printable(without_unit(cell))[:MAX_NAME_LETTERS]) for cell in line.cells)
     if "Time" in names and len(set(names)) == len(names) > 1 and all(name[:1].isalpha() for name in names):
         return names
     return parse_header(OPCOM, ";".join(names))
@@ -151,9 +169,9 @@ def _header_in(line: DumpLine) -> tuple[str, ...] | None:
 
 def _columns_by_count(path: Path, rows: Sequence[tuple[int, DumpLine]]) -> tuple[str, ...]:
     count = Counter(len(line.cells) for _, line in rows).most_common(1)[0][0]
+    # LubCos columns differ by firmware, and end in one status word where an OPCom has four.
+    ends_in_words = any(all(cell.lower().startswith("0x") for cell in line.cells[-4:]) for _, line in rows)
     for model in (OPCOM, OPCOM_2013):
-        # LubCos columns differ by firmware, and end in one status word where an OPCom has four.
-        ends_in_words = any(all(cell.lower().startswith("0x") for cell in line.cells[-4:]) for _, line in rows)
         if count == len(model.columns) and ends_in_words:
             return model.columns
     raise ConfigError(f"{path}: nothing names its {count} columns; put the sensor's answer to RMemO on top")

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import construct
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from oilgate._errors import InvalidValue
 from oilgate._toml import Table, load_toml
@@ -22,6 +22,7 @@ from oilgate.models._quantity import Quantity, Value
 
 LAYOUT_FORMAT = 1
 MAX_RECORD_BYTES = 1024
+MAX_NAME_LETTERS = 40
 FieldType = Literal["u8", "s8", "u16", "s16", "u32", "s32", "u64", "f32", "f64"]
 STRUCT_CODES: Mapping[FieldType, str] = {
     "u8": "B",
@@ -39,15 +40,22 @@ _UNKNOWN_DECIMALS = 6
 
 def _ratio(value: object) -> Fraction:
     try:
-        if isinstance(value, bool) or not isinstance(value, int | float | str | Fraction) or len(str(value)) > 40:
+        if isinstance(value, bool) or not isinstance(value, int | float | str | Fraction) or len(str(value)) > 700:
             raise ValueError
         if isinstance(value, str) and "e" in value.lower():
             raise ValueError
         ratio = Fraction(str(value))
-        float(ratio)
+        if ratio and not float(ratio):
+            raise ValueError
     except (ValueError, ZeroDivisionError, OverflowError):
         raise ValueError('should be a number, or a fraction in quotes such as "1/3600"') from None
     return ratio
+
+
+def _printable(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError("has a control character; remove it")
+    return name
 
 
 Ratio = Annotated[Fraction, PlainValidator(_ratio)]
@@ -72,7 +80,7 @@ class Place(Table):
 
 
 class LayoutField(Place):
-    name: str = Field(min_length=1, max_length=40)
+    name: Annotated[str, Field(min_length=1, max_length=MAX_NAME_LETTERS), AfterValidator(_printable)]
     scale: Ratio = Fraction(1)
     bias: Ratio = Fraction(0)
     also: list[Place] = Field(default_factory=list, max_length=32)
@@ -83,7 +91,7 @@ class Layout(Table):
     format: int
     size: int = Field(ge=1, le=MAX_RECORD_BYTES)
     fields: list[LayoutField] = Field(min_length=1)
-    columns: list[str] = Field(default_factory=list, max_length=128)
+    columns: list[Annotated[str, AfterValidator(_printable)]] = Field(default_factory=list, max_length=128)
     """The sensor's own, in order, if some have no field. They keep their place in a text dump."""
 
     @model_validator(mode="after")
@@ -102,12 +110,12 @@ class Layout(Table):
 
     def to_toml(self) -> str:
         def ratio(value: Fraction) -> str:
-            return str(value) if value.denominator == 1 else f'"{value}"'
+            return str(value) if value.denominator == 1 and abs(value) < 1 << 63 else f'"{value}"'
 
         lines = [f"format = {LAYOUT_FORMAT}", f"size = {self.size}"]
-        lines += [f"columns = {json.dumps(self.columns)}"] * bool(self.columns) + ["fields = ["]
+        lines += [f"columns = {json.dumps(self.columns, ensure_ascii=False)}"] * bool(self.columns) + ["fields = ["]
         for field in self.fields:
-            keys = [f"name = {json.dumps(field.name)}", *field.toml_keys()]
+            keys = [f"name = {json.dumps(field.name, ensure_ascii=False)}", *field.toml_keys()]
             keys += [f"scale = {ratio(field.scale)}"] * (field.scale != 1)
             keys += [f"bias = {ratio(field.bias)}"] * (field.bias != 0)
             if field.also:
@@ -184,6 +192,8 @@ class RecordCodec:
                 raise InvalidValue(f"the record has no {field.name}, which its layout needs")
             if number is not None and (scale != 1 or bias):
                 number = (number - bias) / scale
+            if number is not None and not is_float and not math.isfinite(number):
+                raise InvalidValue(f"{field.name} does not fit the record's layout")
             stored[slot] = math.nan if number is None else number if is_float else round(number)
         try:
             return bytes(self._struct.build(stored))

@@ -11,7 +11,6 @@ from oilgate.models._quantity import Quantity, Value
 from oilgate.text._framing import Reply
 
 MAX_FIELDS = 128
-_UNIT = re.compile(r"\s*\[[^\]]*\]\s*$")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_%µ]{0,39}")
 _OLD_BANNER = re.compile(r"300-1000-\d{5,}")
 
@@ -25,7 +24,9 @@ class TextIdentity:
 
 
 def without_unit(text: str) -> str:
-    return _UNIT.sub("", text).strip()
+    text = text.strip()
+    start = text.find("[", text.rfind("]", 0, -1) + 1) if text.endswith("]") else -1
+    return text if start < 0 else text[:start].rstrip()
 
 
 def cells_of(reply: Reply) -> list[str] | None:

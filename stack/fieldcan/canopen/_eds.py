@@ -26,7 +26,8 @@ from fieldcan.canopen._eds_syntax import (
 from fieldcan.canopen._types import DOMAIN, TYPES, DataType, type_named
 
 MAX_EDS_BYTES = 16 * 1024 * 1024
-MAX_SECTIONS = 200_000
+MAX_LINES = 500_000
+MAX_SECTIONS = 50_000
 
 _OBJECT_DOMAIN, _OBJECT_DEFTYPE, _OBJECT_DEFSTRUCT, _OBJECT_VAR, _OBJECT_ARRAY, _OBJECT_RECORD = 2, 5, 6, 7, 8, 9
 _OBJECT_TYPE_NAMES = {"domain": 2, "deftype": 5, "defstruct": 6, "var": 7, "array": 8, "record": 9}
@@ -73,8 +74,10 @@ def read_eds(path: str | os.PathLike[str], node_id: int | None = None) -> Eds:
 def parse_eds(text: str, file_name: str, node_id: int | None = None) -> Eds:
     if node_id is not None and not 1 <= node_id <= 127:
         raise ValueError(f"a node ID is 1 to 127, not {node_id}")
+    if text.count("\n") > MAX_LINES:
+        raise FileFormatError(f"{file_name}: more than the limit of {MAX_LINES:,} lines; is it the right file?")
     warnings = Warnings()
-    sections = split_sections(text, warnings)
+    sections = split_sections(text, warnings, MAX_SECTIONS)
     if not any(object_address(key) and section.fields for key, section in sections.items()):
         raise FileFormatError(f"{file_name}: not an EDS or DCF file: {_what_else(text)}")
     expand_compact_pdos(sections, warnings)

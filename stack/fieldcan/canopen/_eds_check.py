@@ -159,13 +159,14 @@ class _Checker:
 
     def _check_pdos(self) -> Iterator[Finding]:
         info = self._sections.get("deviceinfo")
+        indexes = set(self._dictionary)
         names_by_cob_id: dict[int, str] = {}
         for kind, count_key, first_index, _ in PDO_KINDS:
             described = 0
             for index in range(first_index, first_index + MAX_PDOS):
-                name = f"{kind}{index - first_index + 1}"
-                described += index in self._dictionary
-                yield from self._check_pdo(name, index, names_by_cob_id)
+                if index in indexes or index + MAPPING_OFFSET in indexes:
+                    described += index in indexes
+                    yield from self._check_pdo(f"{kind}{index - first_index + 1}", index, names_by_cob_id)
             stated = count_in(info, count_key, self.warnings)
             # A modular device counts its modules' PDOs too.
             if info and stated is not None and stated != described and "supportedmodules" not in self._sections:

@@ -5,6 +5,7 @@ from fieldcan.canopen._pdo import MAPPING_OFFSET, MAX_PDOS, RPDO_COMMUNICATION, 
 from fieldcan.canopen._types import parse_integer
 
 _MAX_COMPACT_SUBINDEX = 254
+_MAX_SHARED_LETTERS = 300
 _MAPPING_ENTRIES = 64
 # Bit n of CompactPDO stands for sub-index n + 1 of the communication parameter.
 _PDO_PARAMETERS = (
@@ -75,16 +76,19 @@ def expand_compact_arrays(sections: dict[str, Section], warnings: Warnings, max_
             count = min(max(count, 0), _MAX_COMPACT_SUBINDEX)
             warnings.add(parent.fields["compactsubobj"].line, f"CompactSubObj is out of range; took {count}")
         if count:
-            _add_array(sections, index, parent, count)
+            _add_array(sections, index, parent, count, warnings)
         _apply_list(sections, index, "Name", "ParameterName", warnings)
         _apply_list(sections, index, "Value", "ParameterValue", warnings)
 
 
-def _add_array(sections: dict[str, Section], index: int, parent: Section, count: int) -> None:
+def _add_array(sections: dict[str, Section], index: int, parent: Section, count: int, warnings: Warnings) -> None:
     first = {"ParameterName": "NrOfObjects", "DataType": 5, "AccessType": "ro", "DefaultValue": count}
     _add(sections, section_key(index, 0), parent.line, **first)
     keys = ("datatype", "accesstype", "defaultvalue", "parametervalue", "pdomapping", "lowlimit", "highlimit")
     shared = {key: parent.fields[key] for key in (*keys, "factor", "unit") if key in parent.fields}
+    for key in [key for key, item in shared.items() if len(item.text) > _MAX_SHARED_LETTERS]:
+        item = shared.pop(key)
+        warnings.add(item.line, f"dropped {item}: entries can share at most {_MAX_SHARED_LETTERS} letters")
     name = parent.fields.get("parametername", Field("", f"Object {index:04X}", 0)).text.partition(" ;")[0].strip('" ')
     for subindex in range(1, count + 1):
         entry = _add(sections, section_key(index, subindex), parent.line, ParameterName=f"{name:.200}{subindex}")

@@ -1,5 +1,6 @@
 """The syntax of an EDS file, as vendors and their tools really write it: sections, keys, numbers and strings."""
 
+import functools
 import math
 import re
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from fieldcan.canopen._types import DataType, Value, printable
 
 MAX_WARNINGS = 1000
+MAX_LINE_LETTERS = 1 << 20
 
 _HEADER = re.compile(r"\[([^\]]*)\]?")
 _OBJECT_HEADER = re.compile(r"(?:0x)?([0-9a-f]{4})(?:sub(?:0x)?([0-9a-f]+))?")
@@ -46,6 +48,11 @@ class Warnings:
         return tuple(found)
 
 
+@functools.lru_cache(maxsize=64)  # the entries of an array share their fields
+def _bare(text: str) -> str:
+    return re.split("[;#]|//", text, maxsplit=1)[0].strip().strip("\"'").strip()
+
+
 class Field(NamedTuple):
     key: str
     text: str
@@ -54,7 +61,7 @@ class Field(NamedTuple):
     @property
     def bare(self) -> str:
         """A number or keyword, without quotes and without a comment behind it."""
-        return re.split("[;#]|//", self.text, maxsplit=1)[0].strip().strip("\"'").strip()
+        return _bare(self.text)
 
     def __str__(self) -> str:
         return f"{self.key:.40}={self.text:.60}"
@@ -82,7 +89,7 @@ def object_address(key: str) -> tuple[int, int | None] | None:
     return match and (int(match[1], 16), int(match[2], 16) if match[2] else None)
 
 
-def split_sections(text: str, warnings: Warnings) -> dict[str, Section]:
+def split_sections(text: str, warnings: Warnings, max_sections: int) -> dict[str, Section]:
     """Sections by lower-case name. Of two sections or keys with one name, the later adds to or replaces the earlier."""
     sections: dict[str, Section] = {}
     section: Section | None = None
@@ -90,6 +97,11 @@ def split_sections(text: str, warnings: Warnings) -> dict[str, Section]:
     for number, raw_line in enumerate(text.split("\n"), 1):
         line = raw_line.replace("\0", "").replace("\ufeff", "").strip()
         if not line or line.startswith(_COMMENT_MARKS):
+            continue
+        if len(sections) > max_sections:
+            break
+        if len(line) > MAX_LINE_LETTERS:
+            warnings.add(number, f"dropped {line[:60]!r}: it is longer than {MAX_LINE_LETTERS:,} letters")
             continue
         if header := _HEADER.match(line):
             section, section_start = _open_section(sections, header[1].strip(), number, warnings), number
