@@ -4,7 +4,6 @@ A `Link` takes a send that returns for a frame that is queued, a full buffer for
 error for a lost adapter. It expects never to receive its own frames.
 """
 
-import time
 from typing import Any
 
 import can
@@ -56,11 +55,9 @@ class _Plain(can.BusABC):
     def send(self, msg: can.Message, timeout: float | None = None) -> None:
         self._bus.send(msg, None)
 
-    def recv(self, timeout: float | None = None) -> can.Message | None:
-        began_s, left_s = time.monotonic(), timeout
-        while (message := self._bus.recv(left_s)) is not None and not (message.is_rx or message.is_error_frame):
-            left_s = None if timeout is None else max(began_s + timeout - time.monotonic(), 0)
-        return message
+    def _recv_internal(self, timeout: float | None) -> tuple[can.Message | None, bool]:
+        message = self._bus.recv(timeout)
+        return (message if message is not None and (message.is_rx or message.is_error_frame) else None), True
 
     def shutdown(self) -> None:
         super().shutdown()

@@ -85,7 +85,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(target)
+        try:
+            scratch.replace(target)
+        except PermissionError as error:  # on Windows, while a spreadsheet has the file open
+            kept = scratch.rename(target.with_stem(f"{target.stem}-{secrets.token_hex(4)}"))
+            cause = f"cannot replace it: {error.strerror}; is it open in another program?"
+            raise FileFormatError(f"{path}: {cause} The new content is in {kept}") from error
     finally:
         scratch.unlink(missing_ok=True)
 

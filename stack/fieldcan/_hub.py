@@ -59,8 +59,9 @@ class Hub:
         loop = asyncio.get_running_loop()
         try:
             self._server = await loop.create_server(lambda: _Client(self._clients), self.host, self.port)
-        except OSError as error:
-            raise LinkError(f"cannot listen on {self.host}:{self.port}: {error.strerror}; choose another") from error
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise LinkError(f"cannot listen on {self.host}:{self.port}: {cause}; choose another") from error
         self.port = self._server.sockets[0].getsockname()[1]
         return self
 

@@ -39,7 +39,7 @@ def test_kvaser_is_not_asked_to_wait_for_the_wire(drivers):
 def test_the_echoes_of_gs_usb_are_dropped(drivers):
     with open_driver("gs_usb", "0", 250_000, {}) as bus:
         drivers[0].incoming = [can.Message(arbitration_id=number, is_rx=number == 2) for number in range(4)]
-        assert (bus.recv(0).arbitration_id, bus.recv(0)) == (2, None)
+        assert (bus.recv(20).arbitration_id, bus.recv(0)) == (2, None)
 
 
 def test_pcan_refuses_a_bit_rate_that_it_would_replace(drivers):

@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import logging
 import socket
+import sys
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
+from fieldcan._keepalive import keep_alive
 from oilgate._address import Address
 from oilgate._errors import ConfigError
 from oilgate._serial_port import DEFAULT_BAUD, SerialPort
@@ -19,7 +21,6 @@ STALL_TIMEOUT_S = 30.0
 REOPEN_INTERVAL_S = 1.0
 # Small buffers let a key stop a dump soon, and keep a slow client from reading old values for long.
 _SEND_BUFFER_BYTES = 16384
-_KEEPALIVE_IDLE_S = 60
 
 _log = logging.getLogger(__name__)
 
@@ -126,10 +127,7 @@ class _TcpServer(LineServer):
             with contextlib.suppress(OSError):  # the client has gone already
                 connection = writer.get_extra_info("socket")
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
-                # A PLC that loses power never closes its connection.
-                connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-                if idle_option := getattr(socket, "TCP_KEEPIDLE", None):
-                    connection.setsockopt(socket.IPPROTO_TCP, idle_option, _KEEPALIVE_IDLE_S)
+                keep_alive(connection)
             writer.transport.set_write_buffer_limits(0)
             await self._serve_client(StreamLine(self.location, reader, writer))
         finally:
@@ -173,6 +171,8 @@ def line_server(spec: LineSpec, serve: Serve) -> LineServer:
     if isinstance(spec, TcpSpec):
         return _TcpServer(spec.address, serve)
     if isinstance(spec, PtySpec):
+        if sys.platform == "win32":
+            raise ConfigError(f"pty:{spec.path}: Windows has no ptys; use tcp://, or one end of a virtual COM pair")
         from oilgate.faces._lines_pty import PtyServer
 
         return PtyServer(spec.path, serve)

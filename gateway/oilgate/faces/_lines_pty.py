@@ -9,11 +9,15 @@ import contextlib
 import os
 import select
 import sys
+import termios
+import tty
 from collections.abc import Callable
 from pathlib import Path
 
 from oilgate._errors import ConfigError
 from oilgate.faces._lines import STALL_TIMEOUT_S, LineServer, Serve
+
+assert sys.platform != "win32"  # type checkers stop here
 
 _CLIENT_POLL_S = 0.05
 
@@ -67,10 +71,6 @@ class PtyServer(LineServer):
         return f"pty:{self._link}"
 
     async def start(self) -> None:
-        if sys.platform == "win32":
-            raise ConfigError(f"{self.location}: Windows has no ptys; use tcp://, or one end of a virtual COM pair")
-        import tty
-
         # A link to a pty is one that a killed gateway left behind.
         if self._link.is_symlink() and os.readlink(self._link).startswith(("/dev/pts/", "/dev/ttys")):
             self._link.unlink()
@@ -98,8 +98,6 @@ class PtyServer(LineServer):
             self._master = None
 
     async def _run(self, master: int) -> None:
-        import termios
-
         while True:
             if _events(master) != select.POLLHUP:
                 await self._serve_client(_PtyLine(master))

@@ -6,6 +6,7 @@ of which the first message is under way, and each source may have one connection
 """
 
 import math
+import time
 from collections import deque
 from dataclasses import dataclass
 
@@ -43,7 +44,8 @@ MAX_HOLD_S = 30.0
 # Further senders are held, so that their bursts of packets do not add up to more than an adapter buffers.
 MAX_RUNNING_RECEPTIONS = 8
 WINDOW_PACKETS = 16
-BAM_GAP_S = 0.052  # 50 to 200 ms are allowed
+# 50 to 200 ms are allowed. On Windows the clock may be a tick of 16 ms behind.
+BAM_GAP_S = 0.052 + round(time.get_clock_info("monotonic").resolution, 3)
 HOLD_REPEAT_S = 0.4  # within Th, 500 ms
 _PRIORITY = 7
 _BUSY, _RESOURCES, _TIMEOUT, _TOO_MANY_RETRANSMISSIONS, _BAD_SEQUENCE, _DUPLICATE, _TOO_LARGE = 1, 2, 3, 5, 7, 8, 9
