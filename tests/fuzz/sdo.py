@@ -1,0 +1,122 @@
+"""SDO as a server, a client and a bystander. A script's control byte says who sends, and how much time passes."""
+
+from types import SimpleNamespace
+
+from fieldcan import Frame
+from fieldcan.analysis._sdo import SdoObserver, Transfer
+from fieldcan.canopen._errors import Abort, Refusal
+from fieldcan.canopen._sdo_block import read_block, write_block
+from fieldcan.canopen._sdo_client import SdoTransfers
+from fieldcan.canopen._sdo_server import MAX_DOWNLOAD_BYTES, Read, SdoServer, Write
+from tests.fuzz.target import script, steps_of, target
+
+KEY = (0x2000, 0)
+TEN_BYTES = b"0123456789"
+
+
+def _check_writable(key):
+    if key[0] < 0x2000:
+        raise Refusal(Abort.READ_ONLY)
+
+
+@target(
+    script("00 4000200400000000, 00 4000200a00000000, 00 6000000000000000, 00 7000000000000000"),
+    script("00 2b00200001020000, 00 210020000a000000, 00 0030313233343536, 00 1937383900000000"),
+    script("01 4000200000000000, 02 8000200000000008, 00 2000200000000000, c0 0030313233343536, 00 a400200010000000"),
+    record_bytes=10,
+)
+def sdo_server(data):
+    """An object is as long as its sub-index. The application may answer late (1) or refuse (2)."""
+    server, now_s, job, replies = SdoServer(_check_writable), 0.0, None, []
+    for control, request in steps_of(data):
+        now_s += control >> 6
+        replies.append(server.expire(now_s))
+        if isinstance(step := server.receive(request, now_s), Read | Write):
+            assert isinstance(step, Read) or len(step.data) <= MAX_DOWNLOAD_BYTES
+            job = step
+        else:
+            replies.append(step)
+        if job and control & 2:
+            replies.append(server.refuse(job, Abort.GENERAL))
+        elif job and not control & 1:
+            replies.append(server.complete(job, bytes(job.key[1]), now_s))
+    assert all(reply is None or len(reply) == 8 for reply in replies)
+    server.expire(now_s + 10)
+    assert server.deadline_s == float("inf")
+    assert server.complete(server.receive(bytes.fromhex("4000100000000000"), now_s), b"\7", now_s).hex() == (
+        "4f00100007000000"
+    )
+    return any(replies)
+
+
+class _ScriptedLink:
+    """Each request is answered with the script's next frame, and with more while their control byte is odd."""
+
+    name, up = "script", True
+
+    def __init__(self, steps):
+        self.steps = iter(steps)
+
+    def _tap(self, on_frame, ids, on_state):
+        self._on_frame = on_frame
+        return SimpleNamespace(send=self._answer, offer=self._check, close=str)
+
+    def _check(self, frame):
+        assert len(frame.data) == 8
+
+    def _answer(self, frame):
+        self._check(frame)
+        for control, reply in self.steps:
+            self._on_frame(Frame(0x584, reply))
+            if not control & 1:
+                break
+
+
+_TRANSFERS = (
+    lambda client: client.read(KEY, 0),
+    lambda client: read_block(client, KEY, 0),
+    lambda client: client.write(KEY, TEN_BYTES, 0),
+    lambda client: write_block(client, KEY, TEN_BYTES, 0),
+    lambda client: client.write(KEY, b"\1", 0),
+    lambda client: client.write(KEY, b"", 0),
+)
+
+
+@target(
+    script("00, 00 4b00200001020000"),
+    script("00, 00 410020000a000000, 00 0030313233343536, 00 1937383900000000"),
+    script("01, 00 c20020000a000000, 01 0130313233343536, 00 8237383900000000, 00 d100000000000000"),
+    script("01, 00 8000200001000405, 00 4f00200007"),
+    script("02, 00 60002000, 00 20, 00 30"),
+    script("03, 00 a400200002000000, 00, 00 a202020000000000, 00 a100000000000000"),
+    script("04, 00 6000200000000000"),
+    record_bytes=10,
+)
+def sdo_client(data):
+    """The first step chooses the transfer."""
+    (choice, _), *steps = steps_of(data) or [(0, b"")]
+    value = _TRANSFERS[choice % len(_TRANSFERS)](SdoTransfers(_ScriptedLink(steps), 4))
+    assert len(value or b"") <= 7 * len(steps)
+    return True
+
+
+@target(
+    script("01 4000200000000000, 00 4b00200001020000, 01 2f00200001000000, 00 60002000, 00 8000200000000206"),
+    script("01 40002000, 00 410020000a000000, 01 60000000, 00 0030313233343536, 01 70000000, 00 1937383900000000"),
+    script("01 2100200003000000, 00 60002000, 01 0930313200000000, 00 20000000"),
+    script("01 a00020007f, 00 c200200003000000, 01 a3000000, 00 8130313200000000, 01 a2017f00, 00 d1000000"),
+    script("01 c200200003000000, 00 a00020007f, 01 8130313200000000, 00 a2017f00, 01 d1000000, 00 a1000000"),
+    record_bytes=10,
+)
+def sdo_observer(data):
+    observer, outcomes, steps = SdoObserver(), [], steps_of(data)
+    for time_s, (control, frame) in enumerate(steps):
+        if len(frame) >= 4:
+            outcomes += observer.feed(bool(control & 1), frame, time_s)
+        if control == 0xFF:
+            outcomes += observer.give_up("a boot-up")
+    observer.give_up("the end")
+    assert not observer.give_up("the end")
+    transfers = [outcome for outcome in outcomes if isinstance(outcome, Transfer)]
+    assert sum(len(transfer.data) for transfer in transfers) <= 7 * len(steps)
+    return transfers
