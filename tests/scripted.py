@@ -197,7 +197,7 @@ class TextSensor(threading.Thread):
         super().__init__(daemon=True)
         self.path, self.replies, self.baud = str(path), dict(replies), baud
         self.commands, self.history = [], []
-        self.capacity = 3072
+        self.capacity, self.counts_from_zero = 3072, False
         self.finished = b"finished\r\n"
         self.mangle = lambda data: [data]
         self.before_reply = lambda command: None
@@ -254,8 +254,9 @@ class TextSensor(threading.Thread):
         elif command in sizes:
             label, size = command[1:], sizes[command]
             self.say(with_crc(f"{label}:{size}[-]") if self.finished else f"{label}: {size}\r\n".encode())
-        elif match := re.fullmatch(r"RMem(\d+);(\d+)" if self.finished else r"RMem(-\d+);(\d+)", command):
-            for line in self.history[int(match[1]) :][: int(match[2])]:
+        elif match := re.fullmatch(r"RMem(\d+);(\d+)" if self.finished else r"RMem-(\d+)(?:;(\d+))?", command):
+            start = int(match[1]) if self.finished else -int(match[1]) - (self.counts_from_zero and bool(match[2]))
+            for line in self.history[start:][: int(match[2] or match[1])]:
                 self.say(with_crc(f"${line}"))
             self.say(self.finished)
         else:

@@ -90,6 +90,7 @@ class Sensor(ABC):
         self._subscribers: list[Callable[[SensorEvent], None]] = []
         self._search_failed = asyncio.Event()
         """Set by a source when waiting will not help, as for a port that is not there. It goes on looking."""
+        self._used_records = 0
         self._history_version = 0
         """A source raises this whenever records may have changed position: memory cleared, or a full ring moved on."""
 
@@ -174,18 +175,22 @@ class Sensor(ABC):
     async def set(self, name: str, value: Value) -> Value:
         """Write a setting once, from a value or its text. Returns the value that the sensor confirmed."""
         setting = await self._resolve(name)
-        return await self._set(setting, self.model.check(setting, value, self._protocol))
+        return await self._set(setting, self._check_write(setting, value))
 
     async def do(self, action: str) -> None:
         """Carry out an action once. When `stop` returns, `read` gives the measurement that it ended."""
         self._check_alive()
+        self._check_reachable(self.model.action(action))
         await self._do(self.model.action(action))
         if action == "clear_history":
             self._history_version += 1
 
     async def history_size(self) -> HistorySize:
         self._check_memory()
-        return await self._history_size()
+        size = await self._history_size()
+        self._history_version += size.used < self._used_records  # erased at the sensor's keypad
+        self._used_records = size.used
+        return size
 
     async def history_columns(self) -> tuple[str, ...]:
         """The names in a record, in the sensor's order."""
@@ -231,9 +236,8 @@ class Sensor(ABC):
 
     async def _records_of_hours(self, hours: float) -> AsyncGenerator[Record, None]:
         """Steps back from the newest record until one is too old, or is from before the hours were set to zero."""
-        values = (await self.read()).values
-        now_h = values.get("Uptime") or values.get("Time")
-        if not isinstance(now_h, int | float):
+        now_h = operating_time_h((await self.read()).values)
+        if now_h is None:
             raise NotSupported(f"{self.name} does not tell its operating time")
         found: list[Record] = []
         end, step, later_h = (await self._history_size()).used, _FIRST_STEP_BACK_RECORDS, float("inf")
@@ -262,6 +266,20 @@ class Sensor(ABC):
         self._check_alive()
         setting = self.model.setting(name)
         return setting.for_standard(await self.get("Std")) if setting.sae_classes else setting
+
+    def _check_write(self, setting: Setting, value: Value) -> int | float | str:
+        checked = self.model.check(setting, value, self._protocol)
+        self._check_reachable(setting)
+        return checked
+
+    def _check_reachable(self, item: Setting | Action) -> None:
+        on_canopen, on_rs232 = (
+            (item.objects, item.write_commands) if isinstance(item, Setting) else (item.object, item.command)
+        )
+        if self._protocol == "canopen" and not on_canopen:
+            raise NotSupported(f"{item.name} has no CANopen object; it can be reached over RS232 only")
+        if self._protocol == "text" and not on_rs232:
+            raise NotSupported(f"{item.name} has no RS232 command; it can be reached over CANopen only")
 
     def _become_alive(self, model: Model, identity: Identity, values: Mapping[str, Value]) -> None:
         """Also for a sensor that was alive already: nothing but a `reading` is reported unless it is another one."""
@@ -323,6 +341,11 @@ class Sensor(ABC):
         self._check_alive()
         if not self.model.columns:
             raise NotSupported(f"{self.name} has no history memory")
+
+
+def operating_time_h(values: Mapping[str, Value]) -> float | None:
+    """An OPCom's `Time` is that of its last measurement. Its manual leaves open whether `Uptime` restarts with it."""
+    return max((h for name in ("Uptime", "Time") if isinstance(h := values.get(name), int | float)), default=None)
 
 
 def record_positions(used: int, start: int, count: int | None) -> range:

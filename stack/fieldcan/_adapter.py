@@ -15,6 +15,7 @@ def open_adapter(
 ) -> "can.BusABC":
     import can
 
+    from fieldcan._drivers import open_driver
     from fieldcan._slcan import SlcanSocketBus
 
     if interface not in can.VALID_INTERFACES:
@@ -25,11 +26,7 @@ def open_adapter(
         from fieldcan._socketcan import KernelBus
 
         return KernelBus(channel, bitrate, options)
-    if bitrate is not None:
-        options = {**options, "bitrate": bitrate}
-    # Several drivers number their channels and refuse the same digits as text.
-    numbered = channel.isdecimal() and interface != "virtual"
-    return can.Bus(int(channel) if numbered else channel, interface, ignore_config=True, **options)
+    return open_driver(interface, channel, bitrate, options)
 
 
 def is_buffer_full(error: Exception) -> bool:

@@ -6,7 +6,7 @@ import time
 import canopen
 import pytest
 
-from tests.scripted import OPCOM_ID, RECORD, RVAL, with_crc
+from tests.scripted import LUBCOS_ID, OPCOM_ID, RECORD, RVAL, with_crc
 from tests.support import ROOT, until
 
 HEADER = (
@@ -180,3 +180,33 @@ async def test_the_copy_follows_a_serial_sensors_full_ring(gateway, master, text
     await until(lambda: sensor._history_version != version)
     raws = await asyncio.to_thread(upload_history, node)
     assert [RECORD.unpack(raw)[0] for raw in raws] == [70 * n for n in range(2, 42)]
+
+
+async def test_a_slow_write_is_not_repeated_and_an_aborted_one_is_dropped(gateway, peer):
+    running = await gateway(("sim:opcom", "canopen:10"))
+    (sensor,) = running.sensors
+    written, line_free, write = [], asyncio.Event(), sensor._set
+
+    async def slow_write(setting, value):
+        await line_free.wait()
+        written.append(value)
+        return await write(setting, value)
+
+    sensor._set = slow_write
+    for request in ("23 3020 01 50000000", "80 3020 01 00000405", *["23 3020 01 5A000000"] * 3):
+        peer.send(f"60A#{request}")
+    await until(lambda: running.links[None].counters()["received"] == 5)
+    await asyncio.sleep(0.05)
+    line_free.set()
+    await peer.expect("58A#60 3020 01 00000000")
+    assert written == [90]
+
+
+async def test_a_serial_lubcos_with_other_columns_than_assumed(gateway, text_sensor, source, caplog):
+    replies = {"RID": LUBCOS_ID, "RMemO": b"Time [h];T [\xb0C];AH [ppm];ERC\r\n"}
+    scripted = text_sensor(replies | {"RVal": with_crc("$Time:2.100[h];T:40.0[°C];PCBT:38.0[°C];ERC:0")})
+    scripted.finished, scripted.history = b"", ["1.700;39.5;80;0", "2.000;40.5;81;0"]
+    await gateway((scripted.path, "canopen:10"))
+    records = [record.values async for record in (await source()).history()]
+    assert [(values["T"], values["PCBT"]) for values in records] == [(39.5, None), (40.5, None)]
+    assert caplog.text.count("no place for AH") == 1

@@ -155,3 +155,8 @@ async def test_another_master_that_moves_the_pointer(can_sensor, source, peer):
     scripted, sensor = can_sensor(records=100), await source()
     once_at(scripted, (20, 70), lambda: peer.send("60A#23 0021 03 5A000000"))
     assert await numbers(sensor) == list(range(100))
+
+
+async def test_an_operating_time_that_restarts_with_the_sensor(can_sensor, source):
+    can_sensor(records=200, capacity=60, in_place=True).objects[0x2000, 1] = struct.pack("<L", 500)
+    assert await numbers(await source(), hours=0.1) == list(range(194, 200))

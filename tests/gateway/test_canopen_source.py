@@ -1,6 +1,7 @@
 """Our master against a scripted sensor."""
 
 import asyncio
+import itertools
 import struct
 
 import pytest
@@ -207,3 +208,40 @@ async def test_a_users_layout_and_the_columns_that_it_lacks(can_sensor, source, 
     assert (sensor.latest().values["Conc4um"], sensor.latest().values["Conc6um"]) == (2001.25, None)
     line, _ = await (await client(sensor)).ask_all("RMem-1")
     assert line == with_crc("$0.0389;19" + ";nan" * 9 + ";2001.25" + ";nan" * 9)
+
+
+async def test_repeated_emergencies_do_not_hold_up_the_readings(can_sensor, source, caplog):
+    scripted, sensor = can_sensor(records=1), await source(interval_s=0.05)
+    answer, codes = scripted._answer, itertools.cycle(("0050", "0042"))
+    scripted._answer = lambda request: (
+        scripted.send(0x080, bytes.fromhex(f"{next(codes)}010000000000")) or answer(request)
+    )
+    await until(lambda: "emergency 0x4200" in caplog.text)
+    scripted.measure()
+    await until(lambda: sensor.latest().values["ISO4um"] == 19)
+    assert (await sensor.read()).values["Conc4um"] == 2001.25
+    assert caplog.text.count("emergency 0x5000") == 1
+
+
+async def test_a_sensor_that_keeps_restarting_is_lost(can_sensor, source, monkeypatch):
+    monkeypatch.setattr("oilgate.sources._canopen._UNPOLLED_S", 0.3)
+    scripted, sensor = can_sensor(), await source(interval_s=0.05)
+    answer = scripted._answer
+    scripted._answer = lambda request: scripted.reboot() or answer(request)
+    await until(lambda: sensor.state == "lost")
+
+
+async def test_the_reserved_byte_of_a_lubcos_serial_number(gateway, source):
+    (face,) = (await gateway(("sim:lubcos-h2o", "canopen:10"))).faces
+    sensor = await source(interval_s=0.05)
+    face._node.update({(0x1018, 4): 1 << 24 | sensor.identity.serial_number})
+    face.sensor.advance(3600)
+    await until(lambda: sensor.latest().values["Time"] == face.sensor.latest().values["Time"])
+
+
+async def test_a_write_that_is_acknowledged_and_not_stored(can_sensor, source):
+    scripted, sensor = can_sensor(), await source()
+    answer = scripted._answer
+    scripted._answer = lambda request: b"\x60" + request[1:4] if request[0] == 0x23 else answer(request)
+    with pytest.raises(CommandFailed, match="took Mtime = 120, but holds 60"):
+        await sensor.set("Mtime", 120)

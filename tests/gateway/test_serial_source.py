@@ -168,15 +168,17 @@ async def test_loss_and_return(text_sensor, connect, caplog, fault):
     assert (sensor.latest().values["ISO4um"], caplog.text.count("is lost")) == (17, 1)
 
 
-@pytest.mark.parametrize("dialect", ["opcom", "lubcos"])
+@pytest.mark.parametrize("dialect", ["opcom", "lubcos", "lubcos counting from zero"])
 @pytest.mark.parametrize("capacity", [3072, 60])
 async def test_history_while_records_arrive_and_lines_break(text_sensor, connect, dialect, capacity):
     scripted = text_sensor(OPCOM if dialect == "opcom" else LUBCOS)
     scripted.finished = b"finished\r\n" if dialect == "opcom" else b""
     scripted.capacity, scripted.history = capacity, [f"{n}.000;{n % 20};00" for n in range(60)]
-    dumps = []
+    scripted.counts_from_zero, dumps = "zero" in dialect, []
 
     def before_reply(command):
+        if command == "RMem-1;1":
+            return
         dumps.extend([command] * (";" in command))
         if ";" in command and len(dumps) in (3, 4):
             newest = int(float(scripted.history[-1].split(";")[0]))
@@ -199,3 +201,26 @@ async def test_wake(text_sensor):
     scripted.say(LUBCOS_ID)
     result = await waking
     assert (result.returncode, "serial number 200710" in result.stdout, scripted.commands[-1]) == (0, True, "WCOEN0")
+
+
+async def test_a_column_with_an_odd_name(text_sensor, connect):
+    sensor = await connect(text_sensor(LUBCOS | {"RMemO": b"Time [h];ln(C40) [-]\r\n"}))
+    assert await sensor.history_columns() == ("Time", "ln(C40)")
+
+
+async def test_clearing_saves_what_arrived_during_the_read(text_sensor, tmp_path):
+    scripted = text_sensor(OPCOM | {"CMem": b"CMem...finished\r\n"})
+    scripted.history, arriving = [f"{n}.0000;9;00" for n in range(20)], iter(range(20, 24))
+
+    def before_reply(command):
+        if ";" in command and (number := next(arriving, None)):
+            scripted.history.append(f"{number}.0000;9;00")
+
+    scripted.before_reply = lambda command: (
+        before_reply(command) if scripted.commands.count("RMem0;4") and command != "RMem0;4" else None
+    )
+    result = await asyncio.to_thread(
+        run_oilgate, "history", scripted.path, "-o", tmp_path / "h.csv", "--clear", "--yes"
+    )
+    assert (result.returncode, "CMem" in scripted.commands, len(scripted.history)) == (0, True, 24)
+    assert (tmp_path / "h.csv").read_text().split()[1:] == [f"{n}.0000,9,00" for n in range(24)]

@@ -44,6 +44,7 @@ def with_sensor(
     if isinstance(spec, CanopenSpec | J1939Spec):
         require_bus(*bus[:2])
     if not run_until_stopped(run()):
+        typer.echo("oilgate: interrupted", err=True)
         raise typer.Exit(_EXIT_INTERRUPTED)
 
 

@@ -56,6 +56,8 @@ class HistoryCopy:
         record = None if self._is_stale() else self._records.get(index)
         if record is None:
             return None
+        if not record.raw and (dropped := record.values.keys() - self._codec.columns):
+            self._log.warning(f"{self._sensor.name}: the record layout has no place for {', '.join(sorted(dropped))}")
         try:
             return record.raw or self._codec.encode(record.values)
         except OilgateError as error:

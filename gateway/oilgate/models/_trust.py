@@ -60,7 +60,7 @@ def _agrees(model: Model, name: str, recorded: Value, live: Value) -> bool:
     if name in model.measured:
         # The flow index has one scale on CAN and seemingly another in the sensor's text.
         return name == "FIndex" or recorded == live
-    if name not in _DRIFT:
+    if name not in _DRIFT or recorded is None:  # a gateway's record has no number where its sensor has no column
         return True
     if not isinstance(recorded, int | float) or not isinstance(live, int | float):
         return False

@@ -22,7 +22,8 @@ from fieldcan.canopen._node import Node, NodeEvent, decode_value
 from fieldcan.canopen._sdo_client import SdoTransfers
 from fieldcan.canopen._supervision import NodeState
 from oilgate._errors import CommandFailed, NotSupported
-from oilgate._sensor import HistorySize, Identity, Reading, Record, Sensor
+from oilgate._quiet import QuietLog
+from oilgate._sensor import HistorySize, Identity, Reading, Record, Sensor, operating_time_h
 from oilgate.models import _registry
 from oilgate.models._layout import Layout, RecordCodec, assumed_codec
 from oilgate.models._model import Model
@@ -31,7 +32,7 @@ from oilgate.models._opcom import OPCOM, OPCOM_2013
 from oilgate.models._quantity import Action, Key, Setting, Value
 from oilgate.sources._canopen_history import SERIAL_NUMBER, HistoryRead
 from oilgate.sources._canopen_memory import Memory
-from oilgate.sources._canopen_newest import NewestRecord, operating_time_h
+from oilgate.sources._canopen_newest import NewestRecord
 
 Raws = dict[Key, int | None]
 
@@ -40,6 +41,7 @@ _COB_ID_FLAGS = ~_pdo.COB_ID_MASK
 _READ_ATTEMPTS = 3
 _RETRY_S = 0.25
 _FAILING_FOR_S = 2.0
+_UNPOLLED_S = 5.0
 _SETTLE_TIMEOUT_S = 3.0
 _WRITE_TIMEOUT_S = 3.0  # a sensor stores a setting before it confirms it
 _CLEAR_TIMEOUT_S = 15.0
@@ -99,8 +101,13 @@ class CanopenSensor(Sensor):
         self._raws: Raws = {}
         self._by_pdo_s: dict[Key, float] = {}
         self._due = asyncio.Event()
-        self._settled = asyncio.Event()
-        self._upsets = 0
+        self._polled = asyncio.Event()
+        self._polled_s = float("-inf")
+        self._polls_asked = self._polls_answered = 0
+        self._disconnections = 0
+        self._announced_stamp: object = None
+        self._emergency_code = 0
+        self._notices = QuietLog(_log)
         self._warned_of_layout = False
         self._task: asyncio.Task[None] | None = None
 
@@ -116,12 +123,16 @@ class CanopenSensor(Sensor):
             self._task.cancel()
             self._node.close()
         self._become_closed()
-        self._settled.set()
+        self._polled.set()
 
     async def read(self) -> Reading:
-        if not self._settled.is_set() and self._state == "alive":
+        asked = self._polls_asked
+        if self._polls_answered < asked:
             try:
-                await asyncio.wait_for(self._settled.wait(), _SETTLE_TIMEOUT_S)
+                async with asyncio.timeout(_SETTLE_TIMEOUT_S):
+                    while self._polls_answered < asked and self._state == "alive":
+                        self._polled.clear()
+                        await self._polled.wait()
             except TimeoutError:
                 raise CommandFailed(f"{self.name} has newer readings, which could not be fetched yet") from None
         return self.latest()
@@ -137,45 +148,51 @@ class CanopenSensor(Sensor):
             self._disconnect(f"node {self._node_id} was stopped; `oilgate nmt` can start it")
         elif event.kind == "rebooted":
             if self._found is not None:
-                _log.warning("%s has restarted", self.name)
+                self._notices.warning(f"{self.name} has restarted")
                 self._emit("rebooted")
             self._disconnect(None)
-        elif event.emergency is not None:
-            emergency = event.emergency
-            _log.warning("%s reports emergency 0x%04X (%s)", self.name, emergency.code, emergency.meaning)
-            self._unsettle()
+        elif (emergency := event.emergency) is not None:
+            if emergency.code != self._emergency_code:
+                self._emergency_code = emergency.code
+                self._notices.warning(f"{self.name} reports emergency 0x{emergency.code:04X} ({emergency.meaning})")
+                self._ask_for_poll()
         elif not self._connected:
             self._due.set()
 
     def _disconnect(self, problem: str | None) -> None:
         """Whatever answers next may be another device, which must not be started or decoded as this one."""
         self._connected = False
+        self._disconnections += 1
         self._node.supervise(keep_started=False)
-        self._unsettle()
+        self._ask_for_poll()
         if problem is not None:
             self._become_lost(problem)
-            self._settled.set()
 
-    def _unsettle(self) -> None:
-        self._upsets += 1
+    def _become_lost(self, problem: str) -> None:
+        super()._become_lost(problem)
+        self._polled.set()
+
+    def _ask_for_poll(self) -> None:
+        """The readings are known or likely to be out of date, so `read` waits for the next poll of all objects."""
+        self._polls_asked += 1
         self._by_pdo_s.clear()
-        self._settled.clear()
         self._due.set()
 
     def _on_tpdo(self, _number: int, values: Mapping[Key, object]) -> None:
         if not self._connected or self._state != "alive":
             return
-        stamp = values.get(self._stamp_key) if self._stamp_key else None
-        if stamp is not None and self._stamp_key and stamp != self._raws.get(self._stamp_key):
-            if self._settled.is_set():
-                self._unsettle()
+        stamp_key = self._stamp_key
+        if stamp_key is not None and (stamp := values.get(stamp_key)) not in (None, self._raws[stamp_key]):
+            if stamp != self._announced_stamp:
+                self._announced_stamp = stamp
+                self._ask_for_poll()
             return
         now_s, changed = time.monotonic(), False
         for key, raw in values.items():
-            if isinstance(raw, int) and key in self._raws and (stamp is None or self._settled.is_set()):
+            if isinstance(raw, int) and key in self._raws:
                 changed |= self._raws[key] != raw
                 self._raws[key], self._by_pdo_s[key] = raw, now_s
-        if changed and self._settled.is_set():
+        if changed and self._polls_answered == self._polls_asked:
             self._publish(self._values(self._raws))
 
     def _values(self, raws: Raws, *, supplemented: bool = True) -> dict[str, Value]:
@@ -199,10 +216,11 @@ class CanopenSensor(Sensor):
                 if not isinstance(error, FieldcanError) or time.monotonic() - failing_since_s >= _FAILING_FOR_S:
                     self._connected = False
                     self._become_lost(str(error))
-                    self._settled.set()
                     self._search_failed.set()
                 else:
                     pause_s = min(pause_s, _RETRY_S)
+            if self._state == "alive" and time.monotonic() - self._polled_s > self._interval_s + _UNPOLLED_S:
+                self._become_lost(f"node {self._node_id} keeps restarting before it can be read")
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause_s):
                     await self._due.wait()
@@ -230,12 +248,13 @@ class CanopenSensor(Sensor):
         if self._found != (model, identity):
             if self._found is not None:
                 self._become_lost("another sensor has taken its place")
-            self._found, self._serial_object = (model, identity), found.serial_number
+            self._found = (model, identity)
             self._codec = assumed_codec(model) if self._layout is None else RecordCodec(model, self._layout)
             self._memory = Memory(model)
             self._newest = NewestRecord(self.name, model, self._codec, self._memory)
             self._warned_of_layout = False
             self._stamp_key = model.quantities["Time"].objects[0] if model.measured else None
+        self._serial_object = found.serial_number
         self._raws = dict.fromkeys(key for reading in model.readings for key in reading.objects)
 
     async def _has_newer_firmware(self) -> bool:
@@ -246,10 +265,10 @@ class CanopenSensor(Sensor):
         return True
 
     async def _poll(self) -> None:
-        upsets = self._upsets
+        asked, disconnections = self._polls_asked, self._disconnections
         if not self._connected:
             await self._connect()
-            if upsets != self._upsets:
+            if disconnections != self._disconnections:
                 return
             self._connected = True
             self._node.supervise(keep_started=self._start_node)
@@ -258,19 +277,20 @@ class CanopenSensor(Sensor):
         keys = [key for key in self._raws if began_s - self._by_pdo_s.get(key, float("-inf")) > self._interval_s]
         raws = await self._node.run(lambda transfers: self._fetch(transfers, keys))
         if raws.pop(SERIAL_NUMBER) != self._serial_object:
-            self._disconnect(None)
-            return
+            self._connected = False
+            raise SdoError(self._node_id, *SERIAL_NUMBER, "its serial number has changed")
         live = self._values(self._raws | raws, supplemented=False)
         if all(value is None for value in live.values()):
             raise NotSupported(f"node {self._node_id} answers, but has no readings")
         if self._fill_from_history and self._newest.wants_a_look(live):
             with contextlib.suppress(SdoError):  # the readings are good without it
                 await self._look_at_newest(live)
-        if upsets != self._upsets:
+        if disconnections != self._disconnections:
             return
         new_measurement = self._stamp_key in raws and raws[self._stamp_key] != self._raws.get(self._stamp_key)
         self._raws |= {k: raw for k, raw in raws.items() if new_measurement or self._by_pdo_s.get(k, 0) < began_s}
-        self._settled.set()
+        self._polls_answered, self._polled_s = asked, time.monotonic()
+        self._polled.set()
         self._become_alive(*self._found, self._values(self._raws))
 
     def _fetch(self, transfers: SdoTransfers, keys: list[Key]) -> Raws:
@@ -306,11 +326,6 @@ class CanopenSensor(Sensor):
         await self._node.run(lambda transfers: newest.look(transfers, live))
         self._history_version += newest.version != version
 
-    def _object_of(self, setting: Setting) -> Key:
-        if not setting.objects:
-            raise NotSupported(f"{setting.name} has no CANopen object; it can be reached over RS232 only")
-        return setting.objects[0]
-
     async def _read_raw(self, key: Key) -> int:
         for _ in range(_READ_ATTEMPTS - 1):
             try:
@@ -324,7 +339,8 @@ class CanopenSensor(Sensor):
         return int(await self._node.read(key))
 
     async def _get(self, setting: Setting) -> Value:
-        key = self._object_of(setting)
+        self._check_reachable(setting)
+        key = setting.objects[0]
         if not self.model.variable(key).readable:
             raise NotSupported(f"{setting.name} can only be written over CANopen")
         with _as_command(f"reading {setting.name}"):
@@ -332,17 +348,22 @@ class CanopenSensor(Sensor):
         return setting.from_raw(raw & _pdo.COB_ID_MASK if _is_cob_id(key) else raw)
 
     async def _set(self, setting: Setting, value: int | float | str) -> Value:
-        key, raw = self._object_of(setting), setting.to_raw(value)
+        key, raw = setting.objects[0], setting.to_raw(value)
         assert raw is not None
         with _as_command(f"writing {setting.name}"):
             if _is_cob_id(key):
                 await self._write_cob_id(key, raw)
             else:
                 await self._node.write(key, raw, _WRITE_TIMEOUT_S)
-        self._unsettle()  # a setting may change the status bits
-        with contextlib.suppress(NotSupported, CommandFailed):
-            return await self._get(setting)
-        return value
+        self._ask_for_poll()  # a setting may change the status bits
+        try:
+            # What takes effect at the next start may still read as before.
+            held = value if setting.disconnects else await self._get(setting)
+        except (NotSupported, CommandFailed):
+            return value
+        if setting.to_raw(held) != raw:
+            raise CommandFailed(f"the sensor took {setting.name} = {value}, but holds {setting.format(held)}")
+        return held
 
     async def _write_cob_id(self, key: Key, can_id: int) -> None:
         """The sensors take a new COB-ID only outside Operational."""
@@ -359,20 +380,19 @@ class CanopenSensor(Sensor):
                     node.nmt(NmtCommand.START)
 
     async def _do(self, action: Action) -> None:
-        if action.object is None:
-            raise NotSupported(f"{action.name} has no CANopen object; it can be reached over RS232 only")
+        assert action.object is not None
         measured_h = self._reading.values.get("Time")
         with _as_command(action.name):
             await self._node.write(
                 action.object, action.raw, _CLEAR_TIMEOUT_S if action.destructive else _WRITE_TIMEOUT_S
             )
-        self._unsettle()
+        self._ask_for_poll()
         deadline_s = time.monotonic() + _RESULT_TIMEOUT_S
         while action.name == "stop" and (await self.read()).values["Time"] == measured_h:
             if time.monotonic() > deadline_s:
                 raise CommandFailed("stop: the sensor took the command but gave no new result; was it measuring?")
             await asyncio.sleep(_RETRY_S)
-            self._unsettle()
+            self._ask_for_poll()
 
     async def _history_size(self) -> HistorySize:
         with _as_command("reading the memory's size"):
@@ -383,7 +403,7 @@ class CanopenSensor(Sensor):
         for _ in range(_READ_ATTEMPTS):
             if self._newest.trusted:
                 return
-            self._unsettle()
+            self._ask_for_poll()
             live = (await self.read()).values
             await self._history_read().patiently(functools.partial(self._newest.look, live=live))
             if self._newest.objection is None:

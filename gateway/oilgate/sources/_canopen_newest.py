@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from fieldcan.canopen._errors import SdoAborted
 from fieldcan.canopen._sdo_client import SdoTransfers
+from oilgate._sensor import operating_time_h
 from oilgate.models._layout import RecordCodec
 from oilgate.models._model import Model
 from oilgate.models._quantity import Value
@@ -15,11 +16,6 @@ Values = Mapping[str, Value]
 
 _LOOKS_PER_MEASUREMENT = 3  # a sensor may save its record a moment after it shows the measurement
 _SLACK_H = 1 / 60
-
-
-def operating_time_h(values: Values) -> float | None:
-    time_h = values.get("Uptime") or values.get("Time")
-    return time_h if isinstance(time_h, int | float) else None
 
 
 class NewestRecord:
@@ -76,7 +72,8 @@ class NewestRecord:
     def explain_distrust(self) -> str:
         return (
             f"{self._name}: history records stay raw bytes, since the record layout does not fit this sensor: "
-            f"{self.objection}. `oilgate history learn` finds the right one"
+            f"{self.objection}. Without their times, the records of a full memory may be out of order. "
+            "`oilgate history learn` finds the right layout"
         )
 
     def _is_current(self, record: Values, live: Values) -> bool:

@@ -239,8 +239,6 @@ class SerialSensor(Sensor):
         return (await self._read_listing(command)).get(setting.name)
 
     async def _set(self, setting: Setting, value: int | float | str) -> Value:
-        if not setting.write_commands:
-            raise NotSupported(f"{setting.name} has no RS232 command; it can be written over CANopen only")
         command, labels = write_command(setting, value), _labels(setting)
         try:
             text = await self._line.ask_once(
@@ -257,8 +255,6 @@ class SerialSensor(Sensor):
         return confirmed
 
     async def _do(self, action: Action) -> None:
-        if not action.command:
-            raise NotSupported(f"{action.name} has no RS232 command; it can be reached over CANopen only")
         model, last_word = self.model, action.reply.rpartition(".")[2]
 
         def answer_in(reply: Reply) -> dict[str, Value] | None:

@@ -12,7 +12,6 @@ from oilgate._errors import CommandFailed
 from oilgate._sensor import HistorySize, Record, record_positions
 from oilgate.models._model import Model
 from oilgate.sources._serial_line import READ_ATTEMPTS, NoAnswer, SerialLine
-from oilgate.text._commands import range_command
 from oilgate.text._framing import Reply
 from oilgate.text._parsing import parse_header, parse_values, single_value
 
@@ -31,6 +30,7 @@ class SerialHistory:
         self._capacity: int | None = None
         self._columns: tuple[str, ...] | None = None
         self._dump_records = _FIRST_DUMP_RECORDS
+        self._newest_back: int | None = None
         self._last_look: tuple[int, object] | None = None
 
     async def size(self) -> HistorySize:
@@ -93,8 +93,13 @@ class SerialHistory:
         return used
 
     async def _dump(self, used: int, start: int, count: int) -> list[list[str]]:
+        if self._model.dialect.range_counts_from_oldest:
+            command = f"RMem{start};{count}"
+        elif start + count == used:
+            command = f"RMem-{count}"
+        else:
+            command = f"RMem-{used - start - 1 + await self._newest_is_back()};{count}"
         began_s = time.monotonic()
-        command = range_command(self._model, used, start, count)
         try:
             lines = await self._line.dump(command, count, self._model.dialect.dump_ends_with_finished)
         except NoAnswer:
@@ -103,6 +108,16 @@ class SerialHistory:
         fitting = int(count * _DUMP_S / max(time.monotonic() - began_s, 1e-3))
         self._dump_records = min(max(fitting, _FIRST_DUMP_RECORDS), 2 * self._dump_records, _LONGEST_DUMP_RECORDS)
         return lines
+
+    async def _newest_is_back(self) -> int:
+        """The manuals leave open whether `RMem-<n>;<i>` counts the newest record as 1 or as 0, so ask the sensor."""
+        if self._newest_back is None:
+            commands = ("RMem-1", "RMem-1;1", "RMem-1")
+            newest, one_back, still_newest = [await self._line.dump(command, 1, False) for command in commands]
+            if newest != still_newest:
+                raise NoAnswer("records keep arriving")
+            self._newest_back = int(one_back == newest)
+        return self._newest_back
 
     async def _number(self, label: str) -> int:
         checksummed = self._model.dialect.memory_size_checksummed

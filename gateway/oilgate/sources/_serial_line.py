@@ -101,7 +101,7 @@ class SerialLine:
 
         def listen(reply: Reply | None) -> bool:
             if reply is None:
-                failures.append(NoAnswer("the port is gone"))
+                failures.append(NoAnswer(f"no answer to {command}: the port is being reopened"))
             elif failures or is_complete(answers):
                 return False
             elif reply.text.rstrip().endswith(f"?{command}"):
@@ -125,9 +125,10 @@ class SerialLine:
             except TimeoutError:
                 raise NoAnswer(f"no valid answer to {command} within {timeout_s:g} s") from None
             except ConnectionError as error:
-                self._end()
-                self._on_gone()
-                raise NoAnswer(f"the port is gone: {error}") from error
+                if not self.gone:
+                    self._end()
+                    self._on_gone()
+                raise NoAnswer(f"no answer to {command}: {error}") from error
             finally:
                 self._listener = None
             self._unsettled = False
@@ -138,7 +139,7 @@ class SerialLine:
     async def _settle(self) -> None:
         """After anything unfinished: a CR stops a dump and empties the sensor's input, and late replies drain."""
         if self.gone:
-            raise ConnectionError("it was closed")
+            raise ConnectionError("the port is being reopened")
         if not self._unsettled:
             return
         await self._port.write(b"\r")

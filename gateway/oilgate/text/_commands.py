@@ -92,7 +92,3 @@ def parse_command(model: Model, line: str) -> Request | None:
 
 def write_command(setting: Setting, value: int | float | str) -> str:
     return setting.write_commands[0] + setting.format(value)
-
-
-def range_command(model: Model, used: int, start: int, count: int) -> str:
-    return f"RMem{start};{count}" if model.dialect.range_counts_from_oldest else f"RMem-{used - start};{count}"

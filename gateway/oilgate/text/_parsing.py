@@ -12,6 +12,7 @@ from oilgate.text._framing import Reply
 
 MAX_FIELDS = 128
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_%µ]{0,39}")
+_COLUMN = re.compile(r"[A-Za-z][-+*/%().@ \w]{0,39}")
 _OLD_BANNER = re.compile(r"300-1000-\d{5,}")
 
 
@@ -107,7 +108,7 @@ def parse_header(model: Model, text: str) -> tuple[str, ...] | None:
     """The columns in a reply to `RMemO`."""
     start = text.find("Time")
     names = [without_unit(cell) for cell in text[start:].rstrip("; ").split(";")]
-    if start < 0 or not 2 <= len(names) <= MAX_FIELDS or not all(map(_NAME.fullmatch, names)):
+    if start < 0 or not 2 <= len(names) <= MAX_FIELDS or not all(map(_COLUMN.fullmatch, names)):
         return None
     columns = tuple(canonical_name(model, name) for name in names)
     return columns if len(set(columns)) == len(columns) else None

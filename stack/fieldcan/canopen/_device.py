@@ -24,7 +24,6 @@ from fieldcan.canopen._pdo import Key
 from fieldcan.canopen._sdo_server import Read, SdoServer, Write
 from fieldcan.canopen._tpdo import TpdoTimer, is_supported_type
 
-MAX_SLOW_REQUESTS = 16
 _ERROR_REGISTER = (0x1001, 0)
 _SYNC_COB_ID = (0x1005, 0)
 _EMCY_COB_ID = (0x1014, 0)
@@ -49,6 +48,12 @@ class _Tpdo:
     timer: TpdoTimer
 
 
+@dataclass
+class _SlowRequest:
+    job: Read | Write
+    answer: "asyncio.Future[Value | None]"
+
+
 class Device:
     """Make it on its event loop, with a dictionary loaded for its node ID. Then `boot` it; in the end `close` it."""
 
@@ -63,7 +68,7 @@ class Device:
         self._heartbeat_due_s = float("inf")
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_s = float("inf")
-        self._slow_requests: set[asyncio.Task[None]] = set()
+        self._slow: _SlowRequest | None = None
         self._port = link.attach(self._on_frame)
 
     def on_read(self, key: Key) -> Value | Awaitable[Value | None] | None:
@@ -127,8 +132,7 @@ class Device:
         self._server.reset()
         self.enter(NmtState.BOOT_UP)
         self._port.close()
-        for task in self._slow_requests:
-            task.cancel()
+        self._give_up_slow_request()
         if self._alarm is not None:
             self._alarm.cancel()
 
@@ -155,12 +159,26 @@ class Device:
                 if tpdo.timer.take_sync():
                     self._send_tpdo(tpdo)
         elif self.state is not NmtState.STOPPED:
-            step = self._server.receive(frame.data, time.monotonic())
-            if isinstance(step, Read | Write):
-                self._serve(step)
-            else:
-                self._reply(step)
-            self._set_alarm(self._server.deadline_s)
+            self._on_sdo(self._server.receive(frame.data, time.monotonic()))
+
+    def _on_sdo(self, step: bytes | Read | Write | None) -> None:
+        if self._slow is not None and not self._server.is_waiting_for(self._slow.job):
+            if isinstance(step, Read | Write) and step == self._slow.job:
+                # The client repeats itself for want of an answer. That must not repeat the write.
+                self._slow.job = step
+                return
+            self._give_up_slow_request()
+        if isinstance(step, Read | Write):
+            self._serve(step)
+        else:
+            self._reply(step)
+        self._set_alarm(self._server.deadline_s)
+
+    def _give_up_slow_request(self) -> None:
+        """What has not reached the application's device yet never will."""
+        if self._slow is not None:
+            self._slow.answer.cancel()
+            self._slow = None
 
     def _on_nmt(self, command: int) -> None:
         if command in (NmtCommand.RESET_NODE, NmtCommand.RESET_COMMUNICATION):
@@ -176,8 +194,6 @@ class Device:
             if isinstance(job, Read):
                 self.objects.check_readable(job.key)
                 result = self.on_read(job.key)
-            elif len(self._slow_requests) >= MAX_SLOW_REQUESTS:
-                raise Refusal(Abort.BUSY)
             else:
                 value = self.objects.accept(job.key, job.data, job.sized)
                 self._check_pdo_parameter(job.key, value)
@@ -185,14 +201,17 @@ class Device:
             if result is None or isinstance(result, Value):
                 self._finish(job, result)
             else:
-                task = self._loop.create_task(self._finish_later(job, result))
-                self._slow_requests.add(task)
-                task.add_done_callback(self._slow_requests.discard)
+                self._slow = _SlowRequest(job, asyncio.ensure_future(result))
+                self._slow.answer.add_done_callback(self._finish_slow_request)
 
-    async def _finish_later(self, job: Read | Write, result: Awaitable[Value | None]) -> None:
-        with self._answering(job):
-            self._finish(job, await result)
+    def _finish_slow_request(self, answer: "asyncio.Future[Value | None]") -> None:
+        if self._slow is not None and self._slow.answer is answer:
+            job, self._slow = self._slow.job, None
+            with self._answering(job):
+                self._finish(job, answer.result())
             self._set_alarm(self._server.deadline_s)
+        elif not answer.cancelled():
+            answer.exception()  # nobody waits for it any more
 
     def _finish(self, job: Read | Write, value: Value | None) -> None:
         if isinstance(job, Read) and value is None:
@@ -206,7 +225,7 @@ class Device:
             yield
         except Refusal as refusal:
             self._reply(self._server.refuse(job, refusal.code))
-        except Exception:
+        except (Exception, asyncio.CancelledError):
             _log.exception("node %d: serving object 0x%04X:%d failed", self.node_id, *job.key)
             self._reply(self._server.refuse(job, Abort.GENERAL))
 

@@ -22,12 +22,12 @@ _TOGGLE_BIT = 0x10
 _DOWNLOAD_SEGMENT, _DOWNLOAD, _UPLOAD, _UPLOAD_SEGMENT, _ABORT = range(5)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Read:
     key: Key
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Write:
     key: Key
     data: bytes

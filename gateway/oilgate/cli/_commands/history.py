@@ -10,7 +10,7 @@ from oilgate.cli._options import SENSORS, Bitrate, Channel, Interface, Yes
 from oilgate.cli._sensor_options import LayoutFile, confirm_meanwhile, with_sensor
 
 if TYPE_CHECKING:
-    from oilgate._sensor import Sensor
+    from oilgate._sensor import Record, Sensor
     from oilgate.history._dumps import Dump
 
 _NAMED_LINES = 10
@@ -51,9 +51,10 @@ def read(
 
     async def work(sensor: "Sensor") -> None:
         if clear:
+            sensor._check_reachable(sensor.model.action("clear_history"))
             await confirm_meanwhile(f"Erase the history memory of {source}?", yes)
         if output is not None or not clear:
-            await _download(sensor, selection, output)
+            await _download(sensor, selection, output, catch_up=clear)
         if clear:
             await sensor.do("clear_history")
             print("The history memory is erased.", file=sys.stderr)
@@ -68,7 +69,7 @@ def read(
         _convert(Path(source), layout, output)
 
 
-async def _download(sensor: "Sensor", selection: dict[str, Any], output: Path | None) -> None:
+async def _download(sensor: "Sensor", selection: dict[str, Any], output: Path | None, catch_up: bool) -> None:
     from contextlib import aclosing
 
     from rich.console import Console
@@ -88,11 +89,28 @@ async def _download(sensor: "Sensor", selection: dict[str, Any], output: Path | 
         Progress(*columns, console=console, transient=True, disable=hidden, redirect_stdout=False) as progress,
     ):
         task = progress.add_task("Reading the history", total=total)
+        newest = None
         async with aclosing(sensor.history(**selection)) as records:
-            async for record in records:
-                writer.write(record)
+            async for newest in records:
+                writer.write(newest)
                 progress.advance(task)
+        # A long read leaves new records behind, which must not be erased unsaved.
+        while catch_up and (newer := await _records_after(sensor, newest)):
+            for newest in newer:
+                writer.write(newest)
     _report(writer.count, output)
+
+
+async def _records_after(sensor: "Sensor", known: "Record | None") -> list["Record"]:
+    from oilgate._errors import CommandFailed
+
+    for last in (2, 16, 128, 1024):
+        records = [record async for record in sensor.history(last=last)]
+        if known in records:
+            return records[len(records) - records[::-1].index(known) :]
+        if known is None and len(records) < last:
+            return records
+    raise CommandFailed(f"{sensor.name}: its history changed too much during the read, so nothing was erased")
 
 
 def _convert(path: Path, layout_path: Path | None, output: Path | None) -> None:

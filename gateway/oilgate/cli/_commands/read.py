@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from oilgate._errors import NotSupported
 from oilgate.cli._options import SENSORS, Bitrate, Channel, Interface
 from oilgate.cli._sensor_options import LayoutFile, Source, with_sensor
 
@@ -31,6 +32,8 @@ def read(
         status, light = model.active_status(readings), model.light(readings)
         fetched = await sensor.get_many(setting.name for setting in model.settings) if settings else {}
         if names:
+            if unknown := [name for name in names if name not in readings and name not in model.quantities]:
+                raise NotSupported(f"{model.name} has no {unknown[0]!r}; `--settings` shows all names")
             fetched |= {name: await sensor.get(name) for name in names if name not in readings}
             readings = {name: readings[name] for name in names if name in readings}
         if as_json:

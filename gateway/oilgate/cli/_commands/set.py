@@ -54,6 +54,7 @@ async def _plan(sensor: "Sensor", words: list[str]) -> list[_Step]:
     actions = {action.name: action for action in model.actions}
     for word in remaining:
         if action := actions.get(word.lower().replace("-", "_")):
+            sensor._check_reachable(action)
             steps.append(_Step(action.name, None, "", f"{action.description}?" if action.destructive else None))
             continue
         name, equals, text = word.partition("=")
@@ -63,7 +64,7 @@ async def _plan(sensor: "Sensor", words: list[str]) -> list[_Step]:
         except NotSupported as error:
             raise NotSupported(f"{error}; its actions are {', '.join(actions) or 'none'}") from None
         text = text if equals else next(remaining, "")
-        value = model.check(setting, text, sensor._protocol)
+        value = sensor._check_write(setting, text)
         standard = value if name == "Std" else standard
         question = f"{name} = {text} can cut the sensor off from here. Write it?" if setting.disconnects else None
         steps.append(_Step(name, setting, text, question))
