@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import json
+from unittest import mock
 
 import cantools
 
@@ -125,7 +126,9 @@ def config(data):
 
 @target(EDS, COMPACT_EDS)
 def eds(data):
-    loaded = read_eds(saved(data), None if len(data) % 2 else 127)
+    # Two lines can stand for 35,000 entries, which only take time.
+    with mock.patch("fieldcan.canopen._eds.MAX_SECTIONS", 400):
+        loaded = read_eds(saved(data), None if len(data) % 2 else 127)
     assert all(finding.message.isprintable() for finding in check_eds(loaded))
     for variable in variables(loaded.dictionary):
         json.dumps([_entry_json(variable), _entry_row(variable)], allow_nan=False)

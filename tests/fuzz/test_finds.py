@@ -3,11 +3,13 @@
 from fractions import Fraction
 from pathlib import Path
 
+import cantools
 import pytest
 
 from fieldcan import FileFormatError
 from fieldcan._files import replacing
 from fieldcan.canopen._eds import parse_eds
+from fieldcan.canopen._eds_dbc import pdos_as_dbc
 from fieldcan.canopen._sdo_server import SdoServer
 from oilgate._config import load_config
 from oilgate._errors import ConfigError, InvalidValue
@@ -15,6 +17,7 @@ from oilgate.history._dumps import load_raw_dump, load_text_dump
 from oilgate.models import MODELS
 from oilgate.models._layout import RecordCodec, load_layout
 from oilgate.text._parsing import without_unit
+from tests.fuzz.definitions import EDS
 from tests.fuzz.target import saved
 
 HUGE = "0x" + "F" * 4000
@@ -81,6 +84,20 @@ def test_a_long_value_is_not_multiplied(letters, cause):
     eds = parse_eds(f"[2000]\nDataType=15\nCompactSubObj=2\nDefaultValue={'1' * letters}", "a.eds")
     assert eds.dictionary[0x2000][1].default is None
     assert any(cause in warning.message for warning in eds.warnings)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "name", "maximum"),
+    [
+        ("Oil level", "FILTER", "FILTER_2000_0", 0.9),
+        ("Oil level", "VERSION", "VERSION_2000_0", 0.9),
+        ("Factor=0.1", "Factor=1e308", "Oil_level", None),
+    ],
+)
+def test_a_dbc_made_from_an_eds_can_be_read(old, new, name, maximum):
+    written = pdos_as_dbc(parse_eds(EDS.replace(old, new), "a.eds").dictionary, print)
+    signal = cantools.database.load_string(written, "dbc").messages[0].signals[0]
+    assert (signal.name, signal.maximum) == (name, maximum)
 
 
 @pytest.mark.parametrize("load", [load_text_dump, load_raw_dump])

@@ -1,5 +1,6 @@
 """A node's PDOs, as its EDS or DCF configures them, in the DBC format."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from fieldcan.canopen._entries import address_text, configured, type_of, variabl
 
 DBC_ENCODING = "cp1252"
 _MAX_NAME_LETTERS = 32  # what Vector's tools take
+_KEYWORDS = ("FILTER", "VERSION")  # DBC's others end in an underscore, as no name here does
 _EVENT_DRIVEN_TYPES = (254, 255)
 
 
@@ -100,7 +102,7 @@ def _signals(dictionary: ObjectDictionary, mapping: tuple[_pdo.Mapped, ...], rec
     for mapped, variable in found.items():
         name = variable.name if uses[_signal_name(variable.name)] == 1 else variable.qualname
         wishes[mapped] = (_signal_name(name), f"{variable.index:04X}_{variable.subindex}")
-    return [_signal(name, mapped, found[mapped], receivers) for mapped, name in distinct(wishes).items()]
+    return [_signal(name, mapped, found[mapped], receivers) for mapped, name in distinct(wishes, _KEYWORDS).items()]
 
 
 def _signal_name(text: str) -> str:
@@ -112,7 +114,7 @@ def _signal_name(text: str) -> str:
 def _signal(name: str, mapped: _pdo.Mapped, variable: ODVariable, receivers: list[str]) -> Signal:
     data_type, factor = type_of(variable), variable.factor
     limits = None if variable.min is None or variable.max is None else (variable.min * factor, variable.max * factor)
-    limits = limits if limits and limits[0] < limits[1] else None
+    limits = limits if limits and -math.inf < limits[0] < limits[1] < math.inf else None
     return Signal(
         name,
         mapped.first_bit,
