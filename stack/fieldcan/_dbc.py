@@ -21,7 +21,12 @@ if TYPE_CHECKING:
 
 MAX_DBC_BYTES = 32_000_000
 MAX_MESSAGE_BYTES = 1785  # J1939 transport
+MAX_DBC_LINES = 500_000
+MAX_SIGNALS_PER_MESSAGE = 4096
 MAX_MULTIPLEXER_VALUES = 65_536
+MAX_MULTIPLEXER_VALUES_IN_ALL = 500_000
+_MAX_NAMESAKES = 64
+_LONG_BLANK = re.compile(r"\s{65,}")  # the patterns below take time by the square of a run of blanks
 _EXTENDED_FLAG = 0x8000_0000
 _UNASSIGNED_SIGNALS = "VECTOR__INDEPENDENT_SIG_MSG"
 
@@ -87,6 +92,7 @@ class _Message:
     length: int
     sender: str
     signals: dict[str, _Signal] = field(default_factory=dict)
+    names: set[str] = field(default_factory=set)
     ranged: set[str] = field(default_factory=set)
 
 
@@ -96,6 +102,8 @@ def load_dbc(path: str | os.PathLike[str]) -> LoadedDbc:
 
 
 def parse_dbc(text: str, origin: str = "DBC") -> LoadedDbc:
+    if text.count("\n") > MAX_DBC_LINES:
+        raise FileFormatError(f"{origin}: more than the limit of {MAX_DBC_LINES:,} lines; is it the right file?")
     mender = _Mender(text)
     if not mender.messages:
         raise FileFormatError(f"{origin}: has no message definition (BO_); is it a DBC file?")
@@ -136,7 +144,7 @@ def _statements(text: str) -> Iterator[tuple[int, str, str]]:
         word = match[1] if (match := _STARTS.match(line)) else ""
         if word in _KEYWORD_SET or keyword in ("BO_", "SG_") or lines[-1].rstrip().endswith(";"):
             if (statement := "\n".join(lines).strip()) != keyword:  # a bare keyword is an entry of NS_
-                yield start, keyword, _without_ending(statement)
+                yield start, keyword, _LONG_BLANK.sub(" ", _without_ending(statement))
             start, keyword, lines = number, word if word in _KEYWORD_SET else "", []
         lines.append(line)
         in_string = keyword != "SG_" and _quotes(line) % 2 == 1 and not line.rstrip().endswith('";')
@@ -178,6 +186,7 @@ class _Mender:
         self._attribute_types: dict[str, str] = {}
         self._current: _Message | None = None
         self._line = 0
+        self._multiplexer_values_left = MAX_MULTIPLEXER_VALUES_IN_ALL
         statements = list(_statements(text))
         # Definitions first: the file may use a message or an attribute before it defines it.
         self._read(statements, {"BO_": self._message, "SG_": self._signal, "BA_DEF_": self._definition, "": None})
@@ -250,7 +259,10 @@ class _Mender:
         if not int(bits) or needed_bytes > MAX_MESSAGE_BYTES or max(abs(float(scale)), abs(float(offset))) > 1e100:
             return False
         name = self._name(written)
-        while any(name == other.name for other in message.signals.values()):
+        if len(message.names) >= MAX_SIGNALS_PER_MESSAGE or name + "_" * _MAX_NAMESAKES in message.names:
+            self._warn(f"skipped {name}: {message.name} has too many signals, or too many of that name")
+            return True
+        while name in message.names:
             name = written = f"{name}_"
             self._warn(f"{message.name} has two signals of one name; the later is read as {name}")
         if needed_bytes > message.length:
@@ -261,6 +273,7 @@ class _Mender:
             f"{start}|{bits}@{order}{sign} ({_number(scale)},{_number(offset)}) "
             f"[{_number(low or '0')}|{_number(high or '0')}] {_quoted(unit)} {nodes}"
         )
+        message.names.add(name)
         message.signals[written] = _Signal(name, "M" if marker == "m" else marker, int(bits), layout, self._line)
         return True
 
@@ -347,8 +360,10 @@ class _Mender:
             return False
         found, multiplexer = self._find(match[1], match[2]), self._find(match[1], match[3])
         ranges = [[int(end) for end in each.split("-")] for each in match[4].split(",")]
-        if not found or not multiplexer or sum(abs(high - low) for low, high in ranges) > MAX_MULTIPLEXER_VALUES:
+        count = sum(abs(high - low) for low, high in ranges)
+        if not found or not multiplexer or count > min(MAX_MULTIPLEXER_VALUES, self._multiplexer_values_left):
             return False
+        self._multiplexer_values_left -= count
         found[0].ranged.add(match[2])
         values = ", ".join(f"{low}-{high}" for low, high in ranges)
         self.codings.append(f"SG_MUL_VAL_ {found[0].dbc_id} {found[1].name} {multiplexer[1].name} {values};")

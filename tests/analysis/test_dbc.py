@@ -200,3 +200,12 @@ def test_a_damaged_dbc_loads_or_gives_our_error(damages):
         for signal, raw, _ in dbc_layout(message, j1939=True).columns(data, message.length):
             assert len(signal.values(raw)) == 1
             assert str(signal.reading(raw.tolist()[0])).startswith(signal.name)
+
+
+def test_limits(monkeypatch):
+    loaded = parse_dbc("BO_ 1 A: 8 X\n" + ' SG_ Twin : 0|1@1+ (1,0) [0|0] "" X\n' * 70 + "CM_ " + " " * 100_000 + "x")
+    assert len(loaded.database.messages[0].signals) == 65
+    assert any("too many" in warning for warning in loaded.warnings)
+    monkeypatch.setattr("fieldcan._dbc.MAX_DBC_LINES", 10)
+    with pytest.raises(FileFormatError, match="limit of 10 lines"):
+        parse_dbc(CLEAN)

@@ -193,7 +193,8 @@ class Decoder:
         followed = [rows for _, stream, rows in streams if stream.on_frame]
         for channel, stream, rows in streams:
             if stream.kind == "pdo":
-                ends = np.unique(np.append(np.searchsorted(rows, replies.get((channel, stream.node), [])), len(rows)))
+                ends = np.append(np.searchsorted(rows, replies.get((channel, stream.node), [])), len(rows))
+                ends = ends[run_starts(ends)]
                 followed.append(rows[ends[ends > 0] - 1])
         return followed
 

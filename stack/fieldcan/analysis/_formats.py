@@ -18,6 +18,7 @@ from fieldcan.analysis._block import ERROR, EXTENDED, FD, MAX_EXTENDED_ID, REMOT
 
 Match = re.Match[bytes]
 
+_SCORED_LINES = 100
 _FD_LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)
 _SOCKETCAN_ERROR_FLAG = 0x2000_0000
 _OLE_DAYS_TO_1970 = 25_569
@@ -122,17 +123,24 @@ class Candump(TextFormat):
     def __init__(self, head: list[bytes], channels: Channels) -> None:
         super().__init__(head, channels)
         starts = (self._STAMP + self._CHANNEL, r"\s*" + self._CHANNEL, self._STAMP, r"\s*")
-        choices = [[line_pattern(start + end) for end in (self._LOG, self._SCREEN)] for start in starts]
-        self.patterns = max(choices, key=lambda patterns: self._score(patterns, head))
+        best_score = -1
+        for start in starts:
+            patterns = [line_pattern(start + end) for end in (self._LOG, self._SCREEN)]
+            if (score := self._score(patterns, head)) > best_score:
+                self.patterns, best_score = patterns, score
+            if score >= min(len(head), _SCORED_LINES) - 1 > 0:
+                break
         self.timed = "time" in self.patterns[0].groupindex
         self.time_is_delta = self.timed and not self._has_dates(head) and self._looks_like_deltas(head, 0.2)
 
     def _has_dates(self, head: list[bytes]) -> bool:
-        return any(match["minute"] for line in head[:100] if (match := self.match(line)))
+        return any(match["minute"] for line in head[:_SCORED_LINES] if (match := self.match(line)))
 
     @staticmethod
     def _score(patterns: list[re.Pattern[bytes]], head: list[bytes]) -> int:
-        matches = [match.groupdict() for line in head[:100] for each in patterns if (match := each.fullmatch(line))]
+        matches = [
+            match.groupdict() for line in head[:_SCORED_LINES] for each in patterns if (match := each.fullmatch(line))
+        ]
         # A bare time stamp would pass for a channel's name.
         return sum(not re.fullmatch(rb"\d+\.\d+", groups.get("channel", b"")) for groups in matches)
 

@@ -32,7 +32,7 @@ class CsvFormat(TextFormat):
     def header_line(cls, head: list[bytes]) -> int | None:
         needed = [column for column in cls.columns if not column.endswith("?")]
         for position, line in enumerate(head[:_HEADER_WITHIN_LINES]):
-            titles = _titles(line)
+            titles = _titles(line) if b"time" in line.lower() else []
             if all(any(re.fullmatch(column, title) for title in titles) for column in needed):
                 return position
         return None

@@ -141,9 +141,9 @@ class J1939Checks:
             channel, pgn = block.channels[batch.channel], batch.stream.fields["pgn"]
             answers.setdefault((channel, pgn), []).append((batch.stream.node, batch.rows))
             if pgn in (j1939.PGN_TRANSPORT_CONTROL, j1939.PGN_ACKNOWLEDGEMENT) and batch.length >= 8:
-                answering = np.isin(batch.data[:, 0], (BAM, RTS)) | (pgn == j1939.PGN_ACKNOWLEDGEMENT)
+                answering = (batch.data[:, 0] == BAM) | (batch.data[:, 0] == RTS) | (pgn == j1939.PGN_ACKNOWLEDGEMENT)
                 named = batch.data[:, 5:8].astype(np.int64) @ (1, 1 << 8, 1 << 16)
-                for each in np.unique(named[answering]).tolist():
+                for each in set(named[answering].tolist()):
                     key = channel, j1939.read_pgn(each.to_bytes(3, "little"))
                     answers.setdefault(key, []).append((batch.stream.node, batch.rows[answering & (named == each)]))
 

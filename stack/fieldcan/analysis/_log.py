@@ -81,10 +81,14 @@ def _detect(head: list[bytes], channels: Channels) -> TextFormat | None:
         return Trc(head, channels)
     if any(re.match(rb"\s*base\s+(hex|dec)", line) for line in head[:50]):
         return Asc(head, channels)
-    makers: list[Callable[[list[bytes], Channels], TextFormat]] = [Asc, Trc, Candump]
-    candidates = [make(head, channels) for make in makers]
-    scores = [sum(bool(candidate.match(line)) for line in head) for candidate in candidates]
-    return candidates[scores.index(max(scores))] if max(scores) else None
+    best, best_score = None, 0
+    for make in (Candump, Asc, Trc):
+        candidate = make(head, channels)
+        if (score := sum(bool(candidate.match(line)) for line in head)) > best_score:
+            best, best_score = candidate, score
+        if 2 * best_score > len(head):
+            break
+    return best
 
 
 class Log:
