@@ -4,6 +4,7 @@ import functools
 import gzip
 import json
 import struct
+from unittest import mock
 
 from fieldcan._dbc import parse_dbc
 from fieldcan.analysis import Definitions, Log, Selection, analyze
@@ -11,7 +12,7 @@ from fieldcan.analysis._lines import lines
 from fieldcan.canopen._eds import parse_eds
 from oilgate._analysis import OilKnowledge
 from oilgate._analysis_history import LayoutChoice
-from oilgate.models import MODELS
+from oilgate.models import MODELS, _model
 from tests.fuzz.definitions import DBC, EDS
 from tests.fuzz.target import saved, target
 
@@ -61,6 +62,7 @@ def _definitions():
     *(CANOPEN, J1939, ASC, TRC, SAVVY_CAN, MINIMON, PYTHON_CAN, SCREEN),
     *(_candump("704#05 " * 40), "704#05\n", gzip.compress(SCREEN.encode(), mtime=0), _blf()),
 )
+@mock.patch.object(_model, "_load_dictionary", functools.cache(_model._load_dictionary))  # or this takes all the time
 def log(data):
     path = saved(data)
     with Log(path) as opened:

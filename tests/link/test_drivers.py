@@ -8,7 +8,9 @@ import sys
 import can
 import pytest
 
+from fieldcan import Link
 from fieldcan._drivers import open_driver
+from tests.support import until
 
 
 class Recorder(can.BusABC):
@@ -94,3 +96,25 @@ def test_slcan_lets_go_of_an_unplugged_port(slcan):
     with pytest.raises(OSError):
         bus.shutdown()
     assert not bus.serialPortOrig.is_open
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no ptys")
+async def test_a_link_outlives_its_slcan_adapter(tmp_path, stack):
+    def plug_in():
+        master, slave = os.openpty()
+        stack.callback(os.close, slave)
+        (tmp_path / "new").symlink_to(os.ttyname(slave))
+        (tmp_path / "new").replace(tmp_path / "ttyACM0")
+        return stack.enter_context(open(master, "r+b", buffering=0))  # noqa: SIM115
+
+    adapter, frames, states = plug_in(), [], []
+    with Link("slcan", str(tmp_path / "ttyACM0"), 250_000, sleep_after_open=0) as link:
+        link.attach(frames.append, ids=[0x70A], on_state=states.append)
+        adapter.write(b"t7\rt70A105\r")
+        await until(lambda: frames)
+        unplugged, adapter = adapter, plug_in()
+        unplugged.close()
+        await until(lambda: states == [False, True])
+        adapter.write(b"t70A17F\r")
+        await until(lambda: len(frames) == 2)
+    assert [frame.data for frame in frames] == [b"\x05", b"\x7f"]

@@ -5,7 +5,7 @@ A name runs into its argument (`WAlarm145` sets Alarm14 to 5), so the longest na
 
 import re
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from typing import Literal
 
 from oilgate.models._model import Model
@@ -57,7 +57,7 @@ class Dump:
 Request = Query | List | Get | Set | Do | Dump
 
 
-@cache
+@lru_cache(maxsize=256)  # a J1939 peer can describe any number of models
 def _exact_commands(model: Model) -> dict[str, Request]:
     queries = (Query("RVal"), Query("RID"), Query("RMemS"), Query("RMemU"), Query("RMemO"))
     return {
@@ -68,7 +68,7 @@ def _exact_commands(model: Model) -> dict[str, Request]:
     }
 
 
-@cache
+@lru_cache(maxsize=256)
 def _write_commands(model: Model) -> list[tuple[str, Setting]]:
     commands = [(command, setting) for setting in model.settings for command in setting.write_commands]
     return sorted(commands, key=lambda pair: -len(pair[0]))
