@@ -105,7 +105,7 @@ async def test_a_link_outlives_its_slcan_adapter(tmp_path, stack):
         stack.callback(os.close, slave)
         (tmp_path / "new").symlink_to(os.ttyname(slave))
         (tmp_path / "new").replace(tmp_path / "ttyACM0")
-        return stack.enter_context(open(master, "r+b", buffering=0))  # noqa: SIM115
+        return stack.enter_context(open(master, "r+b", buffering=0))
 
     adapter, frames, states = plug_in(), [], []
     with Link("slcan", str(tmp_path / "ttyACM0"), 250_000, sleep_after_open=0) as link:

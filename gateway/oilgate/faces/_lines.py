@@ -171,9 +171,9 @@ def line_server(spec: LineSpec, serve: Serve) -> LineServer:
     if isinstance(spec, TcpSpec):
         return _TcpServer(spec.address, serve)
     if isinstance(spec, PtySpec):
-        if sys.platform == "win32":
-            raise ConfigError(f"pty:{spec.path}: Windows has no ptys; use tcp://, or one end of a virtual COM pair")
-        from oilgate.faces._lines_pty import PtyServer
+        if sys.platform != "win32":
+            from oilgate.faces._lines_pty import PtyServer
 
-        return PtyServer(spec.path, serve)
+            return PtyServer(spec.path, serve)
+        raise ConfigError(f"pty:{spec.path}: Windows has no ptys; use tcp://, or one end of a virtual COM pair")
     return _SerialServer(spec.url, spec.baud or DEFAULT_BAUD, serve)

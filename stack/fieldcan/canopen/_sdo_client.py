@@ -105,7 +105,7 @@ class SdoTransfers(SdoClient):
 
     def write(self, key: Key, data: bytes, timeout_s: float = DEFAULT_TIMEOUT_S) -> None:
         with self.transfer(key, timeout_s):
-            stream = _Download(self, *key, size=len(data))
+            stream: WritableStream = _Download(self, *key, size=len(data))  # type: ignore[no-untyped-call]
             for start in range(0, len(data) or 1, 7):
                 stream.write(data[start : start + 7])
 
