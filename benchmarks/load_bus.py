@@ -5,6 +5,7 @@ SDO replies take 2 ms. Other devices' frames, half 11-bit and half 29-bit, fill 
 """
 
 import heapq
+import logging
 import socket
 import struct
 import time
@@ -14,6 +15,8 @@ from oilgate.models import MODELS
 from oilgate.models._layout import assumed_codec
 from oilgate.models._objects import to_objects
 from oilgate.sources._simulated import SimulatedSensor
+
+logging.getLogger("canopen").setLevel(logging.ERROR)  # it warns of each object whose default is 0
 
 FRAMES_PER_S = 9000
 SDO_REPLY_S = 0.002

@@ -29,6 +29,15 @@ def open_adapter(
     return open_driver(interface, channel, bitrate, options)
 
 
+def receive(bus: "can.BusABC", timeout_s: float) -> "can.Message | None":
+    """`bus.recv`, but without its loop by the wall clock, which a clock that is set back would hold for that long."""
+    try:
+        message, filtered = bus._recv_internal(timeout_s)
+    except (NotImplementedError, AttributeError):  # a driver may implement `recv` itself
+        return bus.recv(timeout_s)
+    return message if message is not None and (filtered or bus._matches_filters(message)) else None
+
+
 def is_buffer_full(error: Exception) -> bool:
     """Whether a failed send is worth repeating on the same adapter. Each driver has its own way to say so."""
     import can

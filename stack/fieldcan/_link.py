@@ -2,7 +2,8 @@
 
 A receive thread reads the adapter and sorts frames to ports by identifier. A port's callbacks run on the event loop
 that attached it, in batches, so no protocol or user code can delay reception. What one port sends also reaches the
-link's other ports, as it would on the wire.
+link's other ports, as it would on the wire. Waking threads costs more than handling a frame, so on a busy bus the
+receive thread lets frames gather for two milliseconds.
 
 A frame goes straight to the adapter when nothing waits. When the adapter's buffer is full, frames queue in order and
 a second thread repeats them until their deadline. Any other adapter error takes the link down; the receive thread
@@ -19,7 +20,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Self
 
-from fieldcan._adapter import dropped_frames, is_buffer_full, is_on_bus, open_adapter
+from fieldcan._adapter import dropped_frames, is_buffer_full, is_on_bus, open_adapter, receive
 from fieldcan._errors import LinkError
 from fieldcan._frame import Frame
 from fieldcan._port import Inbox, Port
@@ -34,6 +35,8 @@ MAX_QUEUED_FRAMES = 2048
 SEND_DEADLINE_S = 1.0
 REOPEN_INTERVAL_S = 0.5
 _RECEIVE_POLL_S = 0.1
+_BUSY_FRAMES_PER_S = 1500
+_BATCH_FRAMES, _BATCH_PAUSE_S = 256, 0.002
 _SEND_WAIT_S = 0.01
 _SEND_RETRY_S = 0.002
 # Error classes in a SocketCAN error frame's identifier (linux/can/error.h).
@@ -196,22 +199,36 @@ class Link:
                 port._deliver(fault is None)
 
     def _receive_forever(self) -> None:
-        next_check_s = 0.0
+        checked_s, unasked_before, busy = time.monotonic(), 0, False
         while not self._closing.is_set():
             try:
-                message = self._bus.recv(_RECEIVE_POLL_S)
+                if busy:
+                    self._receive_batch()
+                elif (message := receive(self._bus, _RECEIVE_POLL_S)) is not None:
+                    self._on_message(message)
             except Exception as error:
                 self._break(error)
-            else:
-                if message is not None:
-                    self._on_message(message)
             if self._broken:
                 self._reopen()
-            elif (now_s := time.monotonic()) >= next_check_s:
-                next_check_s = now_s + _RECEIVE_POLL_S
+            elif (now_s := time.monotonic()) >= checked_s + _RECEIVE_POLL_S:
+                # Replies to our own requests do not count: a pause would only slow their transfer.
+                unasked = self._frames_received - self._frames_sent
+                busy = unasked - unasked_before > _BUSY_FRAMES_PER_S * (now_s - checked_s)
+                checked_s, unasked_before = now_s, unasked
                 self._check(now_s)
         with contextlib.suppress(Exception):
             self._bus.shutdown()
+
+    def _receive_batch(self) -> None:
+        messages = []
+        try:
+            while len(messages) < _BATCH_FRAMES and (message := receive(self._bus, 0)) is not None:
+                messages.append(message)
+        finally:
+            for message in messages:
+                self._on_message(message)
+        if len(messages) < _BATCH_FRAMES:
+            time.sleep(_BATCH_PAUSE_S)
 
     def _check(self, now_s: float) -> None:
         """What no frame tells: many drivers leave bus-off without a word, and none announces an overrun."""
