@@ -220,7 +220,7 @@ class Link:
             self._bus.shutdown()
 
     def _receive_batch(self) -> None:
-        messages = []
+        messages: list[can.Message] = []
         try:
             while len(messages) < _BATCH_FRAMES and (message := receive(self._bus, 0)) is not None:
                 messages.append(message)
