@@ -209,3 +209,9 @@ def test_limits(monkeypatch):
     monkeypatch.setattr("fieldcan._dbc.MAX_DBC_LINES", 10)
     with pytest.raises(FileFormatError, match="limit of 10 lines"):
         parse_dbc(CLEAN)
+
+
+def test_messages_of_one_name_stay_apart(bench):
+    database = bench.database("".join(f'BO_ {n} Pos: 1 X\n SG_ At : 0|8@1+ (1,0) [0|0] "" X\n' for n in (3, 19)))
+    signals = bench.report("003#01", "013#02", databases=[database])["signals"]
+    assert {each["message"]: each["max"] for each in signals} == {"Pos (0x3)": 1, "Pos (0x13)": 2}

@@ -7,6 +7,7 @@ each stream's frames are finally cut into batches at those points. Signals are r
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
@@ -101,6 +102,7 @@ class Decoder:
         self._channel_names = channel_names
         messages = [message for database in reversed(definitions.databases) for message in database.messages]
         self._messages = {(message.frame_id, message.is_extended_frame): message for message in messages}
+        self._name_counts = Counter(message.name for message in self._messages.values())
         self._streams: dict[StreamKey, Stream] = {}
         self._last_time_s = math.nan
         self._stepped_s = 0.0
@@ -180,6 +182,8 @@ class Decoder:
             stream = channel.j1939.stream(can_id, flags)
         if stream is None:
             layout = dbc_layout(message, j1939=False) if message else None
+            if message and layout and self._name_counts[message.name] > 1:  # or two devices' signals would mix
+                layout.name += f" (0x{can_id:X})"
             name = layout.name if layout else "remote request" if flags & REMOTE else ""
             stream = Stream("frame", name, {"id": can_id}, layout=layout)
         if stream.kind == "frame":
