@@ -19,7 +19,7 @@ from oilgate import open_sensor
 from tests.scripted import CanSensor
 from tests.support import ROOT, free_port, running_oilgate, wait_until
 
-RECORDS, ROUNDS, REQUESTS = 3000, 7, 20_000
+RECORDS, ROUNDS, REQUESTS = 3000, 11, 20_000
 REQUESTS_PER_RECORD = 7  # one to begin, and six segments for 42 bytes
 
 
@@ -53,7 +53,8 @@ def compare_uploads():
     scripted.stop()
     bare_s, ours_s = map(statistics.median, zip(*rounds, strict=True))
     print(f"{RECORDS} records, median of {ROUNDS}: bare canopen {bare_s:.2f} s, oilgate with decoding {ours_s:.2f} s")
-    print(f"  ratio {ours_s / bare_s:.2f} (target: at most 1.1)")
+    ratios = sorted(ours / bare for bare, ours in rounds)
+    print(f"  ratio {statistics.median(ratios):.2f}, from {ratios[0]:.2f} to {ratios[-1]:.2f} (target: at most 1.1)")
     extra = len(scripted.requests) - REQUESTS_PER_RECORD * RECORDS
     print(
         f"  frames sent beyond the transfers: {extra} in all, {len(scripted.pointer_writes())} of them to the pointer"

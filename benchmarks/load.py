@@ -116,6 +116,10 @@ def main(sensor_count, seconds):
             ports[len(ports) + 1] = port
     routes = [f"--route=canopen:{node_id}=tcp://:{port}" for node_id, port in ports.items()]
     with running_oilgate("gateway", "-i", "slcan", "-c", bus.channel, *routes, stderr=subprocess.PIPE) as gateway:
+        # A core each, or the scheduler lets the gateway's threads queue behind this busy loop.
+        *_, ours, theirs = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(gateway.pid, {theirs})
+        os.sched_setaffinity(0, {ours})
         bus.accept()
         run_for(WARM_UP_S, bus.step)
         uploader, records = Client(ports[1]), []

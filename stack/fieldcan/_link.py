@@ -82,7 +82,8 @@ class Link:
         self._for_everything: tuple[Port, ...] = ()
         self._inboxes: dict[asyncio.AbstractEventLoop, Inbox] = {}
 
-        self._sending = threading.Condition(threading.RLock())
+        self._send_lock = threading.RLock()
+        self._sending = threading.Condition(self._send_lock)
         self._queue: deque[tuple[Frame, Port, float]] = deque()
         self._frames_received = 0
         self._frames_sent = 0
@@ -308,7 +309,7 @@ class Link:
             raise LinkError(f"CAN link {self.name} was opened to listen only")
         if frame.can_id >> (29 if frame.extended else 11) or len(frame.data) > (64 if frame.fd else 8):
             raise ValueError(f"{frame} does not fit a CAN frame")
-        with self._sending:
+        with self._send_lock:
             if self._fault is None and not self._queue and self._transmit(frame, origin, _SEND_WAIT_S):
                 return
             if self._fault is not None:

@@ -59,13 +59,12 @@ class _ScriptedLink:
 
     def _tap(self, on_frame, ids, on_state):
         self._on_frame = on_frame
-        return SimpleNamespace(send=self._answer, offer=self._check, close=str)
-
-    def _check(self, frame):
-        assert len(frame.data) == 8
+        return SimpleNamespace(send=self._answer, offer=self._answer, close=str)
 
     def _answer(self, frame):
-        self._check(frame)
+        assert len(frame.data) == 8
+        if frame.data[0] == 0x80:
+            return
         for control, reply in self.steps:
             self._on_frame(Frame(0x584, reply))
             if not control & 1:
@@ -95,7 +94,8 @@ _TRANSFERS = (
 def sdo_client(data):
     """The first step chooses the transfer."""
     (choice, _), *steps = steps_of(data) or [(0, b"")]
-    value = _TRANSFERS[choice % len(_TRANSFERS)](SdoTransfers(_ScriptedLink(steps), 4))
+    # Each segment asks for the next on the same stack here, so the script must be short of the recursion limit.
+    value = _TRANSFERS[choice % len(_TRANSFERS)](SdoTransfers(_ScriptedLink(steps[:200]), 4))
     assert len(value or b"") <= 7 * len(steps)
     return True
 

@@ -228,7 +228,7 @@ async def test_every_waiter_fails(script, link, end, monkeypatch):
     await until(lambda: device.frames(0x604))
     if end == "adapter lost":
         monkeypatch.setattr(link, "_open_adapter", unplugged)
-        monkeypatch.setattr(link._bus, "recv", unplugged)
+        monkeypatch.setattr(link._bus, "_recv_internal", unplugged)
     else:
         (node if end == "node closed" else link).close()
     assert {type(outcome) for outcome in await asyncio.gather(*waiters, return_exceptions=True)} == {LinkError}

@@ -188,6 +188,7 @@ class _Client:
                     raise NotSupported("the records cannot be decoded without a trusted layout")
                 await self._line.write(header + replies.record(columns, record.values, in_full_dump=whole))
                 header = b""
+                await asyncio.sleep(0)  # records come in bursts, which must not delay other clients
         await self._line.write(header + (plain(FINISHED) if replies.model.dialect.dump_ends_with_finished else b""))
 
     async def _select(self, request: Dump) -> AsyncGenerator[Record, None]:

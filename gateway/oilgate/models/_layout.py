@@ -6,7 +6,7 @@ A field's value is `stored * scale + bias`; for an SAE, NAS or GOST class, that 
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import cache, cached_property
 from pathlib import Path
@@ -134,6 +134,21 @@ def column_quantity(model: Model, name: str) -> Quantity:
     return model.quantities.get(name) or Quantity(name, name, decimals=_UNKNOWN_DECIMALS)
 
 
+def _reader(field: LayoutField, quantity: Quantity) -> Callable[[float], Value]:
+    """From the stored number to the value."""
+    scale, bias, is_plain = float(field.scale), float(field.bias), field.scale == 1 and not field.bias
+    # An f32's digits beyond the sensor's are binary noise.
+    is_noisy = field.type == "f32" and quantity.name != "Time"
+
+    def value_of(stored: float) -> Value:
+        number = stored if is_plain else stored * scale + bias
+        return quantity.from_number(round(number, quantity.decimals) if is_noisy else number)
+
+    if field.type in ("u8", "s8"):
+        return {stored: value_of(stored) for stored in range(-128, 256)}.__getitem__  # type: ignore[return-value]
+    return int if is_plain and field.type[0] != "f" and not (quantity.classes or quantity.decimals) else value_of
+
+
 class RecordCodec:
     """A layout applied to a model's quantities."""
 
@@ -147,6 +162,7 @@ class RecordCodec:
             (f"at{field.offset}", field, column_quantity(model, field.name), float(field.scale), float(field.bias))
             for field in layout.fields
         ]
+        self._readers = [(field.name, slot, _reader(field, quantity)) for slot, field, quantity, _, _ in self._fields]
         self._alternatives = [
             (field.name, slot, place.offset, place.format_field())
             for slot, field, *_ in self._fields
@@ -171,12 +187,7 @@ class RecordCodec:
         if len(raw) != self.size_bytes:
             raise InvalidValue(f"the record has {len(raw)} bytes and the layout {self.size_bytes}")
         stored = self._compiled.parse(raw)
-        values = {}
-        for slot, field, quantity, scale, bias in self._fields:
-            number = stored[slot] if scale == 1 and not bias else stored[slot] * scale + bias
-            if field.type == "f32" and math.isfinite(number) and quantity.name != "Time":
-                number = round(number, quantity.decimals)  # digits beyond the sensor's are binary noise
-            values[field.name] = quantity.from_number(number)
+        values = {name: value_of(stored[slot]) for name, slot, value_of in self._readers}
         for name, slot, offset, other in self._alternatives:
             if other.parse(raw[offset:]) != stored[slot]:
                 values[name] = None

@@ -84,6 +84,8 @@ class PdoDecoder:
 
     def __init__(self, mapping: tuple[Mapped, ...], dictionary: "ObjectDictionary") -> None:
         self._length_bytes = length_bytes(mapping)
+        self._last_data: bytes | None = None
+        self._last_values: dict[Key, int | float | str | bytes] = {}
         self._fields: list[tuple[Key, int, int, int, ODVariable | None]] = []
         for key, first_bit, bits in mapping:
             if key[0] < FIRST_OBJECT_INDEX or not bits:
@@ -94,7 +96,9 @@ class PdoDecoder:
             self._fields.append((key, first_bit, (1 << bits) - 1, sign_bit, None if is_integer else variable))
 
     def decode(self, data: bytes) -> dict[Key, int | float | str | bytes] | None:
-        """None if the frame is shorter than its mapping."""
+        """None if the frame is shorter than its mapping. Most frames repeat the last, and give the same dict again."""
+        if data == self._last_data:
+            return self._last_values
         if len(data) < self._length_bytes:
             return None
         packed = int.from_bytes(data, "little")
@@ -107,4 +111,5 @@ class PdoDecoder:
                 size_bytes = len(variable) // 8 if variable.fixed_size else (mask.bit_length() + 7) // 8
                 value = variable.decode_raw(raw.to_bytes(size_bytes, "little"))
                 values[key] = bytes(value) if isinstance(value, bytearray) else value
+        self._last_data, self._last_values = data, values
         return values

@@ -16,7 +16,8 @@ from canopen import SdoAbortedError, SdoCommunicationError
 
 from fieldcan.canopen._errors import Abort
 from fieldcan.canopen._pdo import Key
-from fieldcan.canopen._sdo_client import MAX_UPLOAD_BYTES, NoReply, SdoTransfers
+from fieldcan.canopen._sdo_client import NoReply, SdoTransfers
+from fieldcan.canopen._sdo_segments import MAX_UPLOAD_BYTES
 
 _BLOCK_SEGMENTS = 127
 _SEGMENT_BYTES = 7

@@ -6,7 +6,8 @@ cannot be told from a fresh one, so before such a request is repeated another ob
 order, and once that reply is in, nothing older is under way.
 
 All transfers to a node run on its one worker thread, so they never interleave and a slow node delays no other.
-Everything in the process that talks to a node through one link shares the channel.
+Only an upload's segments are asked for by the receive thread, since waking the worker for each would take a third of
+the time. Everything in the process that talks to a node through one link shares the channel.
 """
 
 import asyncio
@@ -30,12 +31,11 @@ from fieldcan._link import Link
 from fieldcan.canopen._errors import Abort, SdoAborted, SdoError, SdoTimeout
 from fieldcan.canopen._nmt import HEARTBEAT_BASE, SDO_REPLY_BASE, SDO_REQUEST_BASE
 from fieldcan.canopen._pdo import Key
+from fieldcan.canopen._sdo_segments import SegmentedUpload
 
 DEFAULT_TIMEOUT_S = 0.5
-MAX_UPLOAD_BYTES = 16 << 20
 MAX_WAITING_JOBS = 1024
 _MAX_QUEUED_REPLIES = 256  # two blocks of a block upload
-_MAX_EMPTY_SEGMENTS = 16
 _MAX_UNANSWERED_KEYS = 16384  # more than can time out within the window
 _LATE_REPLY_WINDOW_S = 10.0
 _BARRIER_OBJECTS = ((0x1000, 0), (0x1001, 0))  # every node has them
@@ -45,7 +45,7 @@ _TOGGLE_BIT = 0x10
 _ABORT = 0x80
 _ABORT_FRAME = struct.Struct("<BHBL")
 # By the request's command: the reply's command, and whether it names the object or else carries a toggle bit.
-_REPLIES = {0x00: (0x20, False), 0x20: (0x60, True), 0x40: (0x40, True), 0x60: (0x00, False)}
+_REPLIES = {0x00: (0x20, False), 0x20: (0x60, True), 0x40: (0x40, True)}
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -74,6 +74,8 @@ class SdoTransfers(SdoClient):
         self._link = link
         self._stray_count = 0
         self._replies: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._upload: SegmentedUpload | None = None
+        self._asked_s = 0.0
         self._key: Key = (0, 0)
         self._timeout_s = DEFAULT_TIMEOUT_S
         self._unanswered: dict[Key, float] = {}
@@ -88,20 +90,23 @@ class SdoTransfers(SdoClient):
         with self.transfer(key, timeout_s):
             stream = ReadableStream(self, *key)
             self.size_was_indicated = stream.size is not None
-            data, empty_segments = bytearray(), 0
-            while not stream._done:
-                data += (segment := stream.read(7))
-                empty_segments += not segment
-                if empty_segments >= _MAX_EMPTY_SEGMENTS:
-                    self.abort()
-                    raise SdoCommunicationError("it keeps sending empty segments")
-                if len(data) > (MAX_UPLOAD_BYTES if stream.size is None else min(stream.size + 7, MAX_UPLOAD_BYTES)):
-                    self.abort(Abort.TOO_LONG)
-                    raise SdoCommunicationError(f"it sends more than it announced, or than {MAX_UPLOAD_BYTES:,} bytes")
+            data = self._read_segments(stream.size) if stream.exp_data is None else stream.exp_data
             if stream.size is not None and len(data) < stream.size:
                 raise SdoCommunicationError(f"it announced {stream.size} bytes and sent {len(data)}")
             # Some servers pad the last segment without saying so.
             return bytes(data[: stream.size])
+
+    def _read_segments(self, size_bytes: int | None) -> bytearray:
+        self._upload = upload = SegmentedUpload(size_bytes)
+        try:
+            self.send_request(upload.request)
+            self.exchange(None, lambda reply: reply is upload.last_reply)
+        finally:
+            self._upload = None
+        if upload.fault is not None:
+            self.abort(upload.fault[0])
+            raise SdoCommunicationError(upload.fault[1])
+        return upload.data
 
     def write(self, key: Key, data: bytes, timeout_s: float = DEFAULT_TIMEOUT_S) -> None:
         with self.transfer(key, timeout_s):
@@ -143,7 +148,12 @@ class SdoTransfers(SdoClient):
         if frame.can_id == self.tx_cobid:
             self.last_reply_s = time.monotonic()
             reply = frame.data if len(frame.data) == 8 else _padded(frame.data)
-            if reply is not None and self._replies.qsize() < _MAX_QUEUED_REPLIES:
+            if reply is None:
+                return
+            if (upload := self._upload) is not None and upload.take(reply):
+                self._asked_s = self.last_reply_s
+                self._port.offer(Frame(self.rx_cobid, upload.request))
+            elif self._replies.qsize() < _MAX_QUEUED_REPLIES:
                 self._replies.put(reply)
         elif frame.can_id == self.rx_cobid:
             self._stray_count += 1
@@ -154,10 +164,12 @@ class SdoTransfers(SdoClient):
         if not link_up:
             self._replies.put(None)
 
-    def _next_frame(self, timeout_s: float) -> bytes | None:
+    def _next_frame(self) -> bytes | None:
         try:
-            reply = self._replies.get(timeout=max(timeout_s, 0))
+            reply = self._replies.get(timeout=max(self._asked_s + self._timeout_s - time.monotonic(), 0))
         except queue.Empty:
+            if time.monotonic() < self._asked_s + self._timeout_s:  # a segment has come meanwhile
+                return None
             raise NoReply from None
         if reply is None and (self.closed or not self._link.up):
             raise LinkError(f"node {self.node_id}: CAN link {self._link.name} is closed or down")
@@ -198,9 +210,9 @@ class SdoTransfers(SdoClient):
             raise
 
     def next_reply(self, fits: Callable[[bytes], bool]) -> bytes:
-        deadline_s = time.monotonic() + self._timeout_s
+        self._asked_s = time.monotonic()
         while True:
-            reply = self._next_frame(deadline_s - time.monotonic())
+            reply = self._next_frame()
             if reply is not None and (self._is_our_abort(reply) if reply[0] == _ABORT else fits(reply)):
                 break
             self._discard(reply)
