@@ -41,6 +41,7 @@ _COB_ID_FLAGS = ~_pdo.COB_ID_MASK
 _READ_ATTEMPTS = 3
 _RETRY_S = 0.25
 _FAILING_FOR_S = 2.0
+_GOLDEN_RATIO = 0.618  # its multiples spread evenly
 _UNPOLLED_S = 5.0
 _SETTLE_TIMEOUT_S = 3.0
 _WRITE_TIMEOUT_S = 3.0  # a sensor stores a setting before it confirms it
@@ -205,11 +206,10 @@ class CanopenSensor(Sensor):
         failing_since_s: float | None = None
         while True:
             self._due.clear()
-            pause_s = self._interval_s
             try:
                 if self._node.state is NodeState.ALIVE and self._node.nmt_state is not NmtState.STOPPED:
                     await self._poll()
-                failing_since_s = None
+                failing_since_s, pause_s = None, self._until_next_poll_s()
             except Exception as error:  # even after a fault of our own, no old reading may stay current
                 _log.debug("%s: polling failed", self.name, exc_info=True)
                 failing_since_s = failing_since_s or time.monotonic()
@@ -217,13 +217,18 @@ class CanopenSensor(Sensor):
                     self._connected = False
                     self._become_lost(str(error))
                     self._search_failed.set()
+                    pause_s = min(self._interval_s, _FAILING_FOR_S)
                 else:
-                    pause_s = min(pause_s, _RETRY_S)
+                    pause_s = min(self._interval_s, _RETRY_S)
             if self._state == "alive" and time.monotonic() - self._polled_s > self._interval_s + _UNPOLLED_S:
                 self._become_lost(f"node {self._node_id} keeps restarting before it can be read")
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause_s):
                     await self._due.wait()
+
+    def _until_next_poll_s(self) -> float:
+        """Each node has its own moment in the interval, so that the polls of many do not come as one burst."""
+        return (self._node_id * _GOLDEN_RATIO * self._interval_s - time.monotonic()) % self._interval_s
 
     async def _connect(self) -> None:
         node = self._node
