@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ for frame in can.CanutilsLogReader(sys.argv[1]):
 """
 MEMORY_LIMIT_MB = 300
 FLAT_WITHIN = 1.15
-RUNS_OF_SHORT_COMMANDS = 3
+ROUNDS = 3
 
 
 class Cost(NamedTuple):
@@ -74,8 +75,10 @@ def measure(*command: object, stdin: Path | None = None, watch_memory: bool = Fa
     return Cost(wall_s, usage.ru_utime + usage.ru_stime, peak_mb)
 
 
-def median_of_runs(*command: object) -> Cost:
-    return sorted(measure(*command) for _ in range(RUNS_OF_SHORT_COMMANDS))[RUNS_OF_SHORT_COMMANDS // 2]
+def medians_by_turns(*commands: Sequence[object]) -> list[Cost]:
+    """A machine's speed drifts, so each round runs every command."""
+    rounds = [[measure(*command) for command in commands] for _ in range(ROUNDS)]
+    return [sorted(costs)[ROUNDS // 2] for costs in zip(*rounds, strict=True)]
 
 
 def show(name: str, cost: Cost, frames: int, against: Cost | None = None, target: float = 0) -> bool:
@@ -89,14 +92,13 @@ def show(name: str, cost: Cost, frames: int, against: Cost | None = None, target
 
 
 def compare(log: Path, dbc: Path, frames: int, table: Path, *, with_text: bool) -> list[bool]:
-    script = measure(sys.executable, "-c", WITHOUT_MF4 + USUAL_SCRIPT, log, dbc)
+    script, parquet, report = medians_by_turns(
+        (sys.executable, "-c", WITHOUT_MF4 + USUAL_SCRIPT, log, dbc),
+        (*OILGATE, "decode", log, "--dbc", dbc, "-o", table),
+        (*OILGATE, "analyze", log, "--dbc", dbc),
+    )
     show("python-can + cantools loop", script, frames)
-    results = [
-        show(
-            "decode -o .parquet", median_of_runs(*OILGATE, "decode", log, "--dbc", dbc, "-o", table), frames, script, 10
-        ),
-        show("analyze", median_of_runs(*OILGATE, "analyze", log, "--dbc", dbc), frames, script, 10),
-    ]
+    results = [show("decode -o .parquet", parquet, frames, script, 10), show("analyze", report, frames, script, 10)]
     if with_text:
         program = WITHOUT_MF4 + "import cantools; cantools._main()"
         theirs = measure(sys.executable, "-c", program, "decode", "--single-line", "--no-strict", dbc, stdin=log)

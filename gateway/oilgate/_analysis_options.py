@@ -169,7 +169,8 @@ def check_not_an_input(output: Path | None, option: str, *inputs: str | Path) ->
 
 @contextlib.contextmanager
 def opened_log(path: str, *, prints_meanwhile: bool = False) -> "Iterator[Log]":
-    """With a progress bar on a terminal, once reading takes a while."""
+    """With a progress bar on a terminal, once reading takes a while. Open it first: it is parsed meanwhile."""
+    _tune_process()
     from fieldcan.analysis import Log
 
     with Log(path) as log, contextlib.ExitStack() as stack:

@@ -1,4 +1,4 @@
-"""Running an iterator one step ahead in a child process.
+"""Running an iterator ahead in a child process.
 
 Parsing is half of an analysis, and a thread cannot take it over: it would wait for the interpreter lock between any
 two numpy calls. Forking is only safe in a program without threads, so the command line asks for it and the library
@@ -8,8 +8,10 @@ never does it by itself.
 import contextlib
 import os
 import pickle
+import queue
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from typing import BinaryIO, NoReturn, TypeVar
 
@@ -17,6 +19,7 @@ from fieldcan._errors import FieldcanError
 
 _T = TypeVar("_T")
 _PIPE_BYTES = 1 << 20
+_BACKLOG_ITEMS = 6
 
 
 @contextlib.contextmanager
@@ -46,15 +49,27 @@ def ahead(items: Iterator[_T]) -> Iterator[Iterator[_T]]:
 
 
 def _send(items: Iterator[_T], writer: BinaryIO) -> NoReturn:
+    """The backlog lets the child get on while its parent is still importing libraries and reading DBC files."""
+
+    def write() -> None:
+        try:
+            while content := backlog.get():
+                writer.write(content)
+                writer.flush()
+        finally:
+            os._exit(0)
+
+    backlog: queue.Queue[bytes] = queue.Queue(_BACKLOG_ITEMS)
     try:
+        (writing := threading.Thread(target=write)).start()
         try:
             for item in items:
-                pickle.dump(item, writer, pickle.HIGHEST_PROTOCOL)
-                writer.flush()
-            pickle.dump(StopIteration(), writer)
+                backlog.put(pickle.dumps(item, pickle.HIGHEST_PROTOCOL))
+            backlog.put(pickle.dumps(StopIteration()))
         except Exception as error:
-            pickle.dump(error, writer)
-        writer.flush()
+            backlog.put(pickle.dumps(error))
+        backlog.put(b"")
+        writing.join()
     finally:
         os._exit(0)
 

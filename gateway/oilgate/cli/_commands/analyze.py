@@ -25,13 +25,12 @@ def analyze(
 ) -> None:
     """Say who was on the bus in a CAN log, how busy it was, and what went wrong."""
     options.check_not_an_input(html, "--html", log_file, *(dbc or ()))
-    definitions = options.read_definitions(dbc, eds, model, protocol, layout)
-
     from fieldcan import analysis
     from fieldcan._files import replacing
 
     with replacing(html) if html else contextlib.nullcontext() as scratch:
         with options.opened_log(log_file) as log:
+            definitions = options.read_definitions(dbc, eds, model, protocol, layout)
             report = analysis.analyze(log, definitions, bitrate=bitrate, plots=html is not None)
         if scratch:
             scratch.write_text(report.to_html(), encoding="utf-8")

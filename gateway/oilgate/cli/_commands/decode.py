@@ -67,17 +67,16 @@ def decode(
         raise typer.BadParameter("the end must not be before the start", param_hint="--end")
     options.check_not_an_input(output, "-o", log_file, *(dbc or ()))
     nodes, pgns = _numbers(node, range(256), "--node"), _numbers(pgn, range(1 << 18), "--pgn")
-    definitions = options.read_definitions(dbc, eds, model, protocol, layout, assume_layout)
-
-    from fieldcan._files import replacing
-    from fieldcan.analysis import Selection, write_signal_table
-    from fieldcan.analysis._lines import lines
-
-    selection = Selection(
-        nodes=nodes, pgns=pgns, channels=channel or (), start_s=start_s, end_s=end_s, raw_frames=frames
-    )
     as_json = output_format is Format.jsonl if output_format else _LINE_SUFFIXES.get(suffix, False)
     with options.opened_log(log_file, prints_meanwhile=output is None) as log:
+        from fieldcan._files import replacing
+        from fieldcan.analysis import Selection, write_signal_table
+        from fieldcan.analysis._lines import lines
+
+        definitions = options.read_definitions(dbc, eds, model, protocol, layout, assume_layout)
+        selection = Selection(
+            nodes=nodes, pgns=pgns, channels=channel or (), start_s=start_s, end_s=end_s, raw_frames=frames
+        )
         texts = lines(log, definitions, selection, as_json=as_json, log_time=log_time)
         if output is None:
             for text in texts:
