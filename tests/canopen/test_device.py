@@ -3,7 +3,9 @@
 import pytest
 
 from fieldcan.canopen._device import Device
+from fieldcan.canopen._eds import parse_eds
 from fieldcan.canopen._emcy import Emergency
+from fieldcan.canopen._objects import Objects
 from fieldcan.canopen._sdo_server import SdoServer
 from fieldcan.canopen._tpdo import TpdoTimer
 from oilgate.models import MODELS
@@ -147,3 +149,13 @@ def test_inhibit_time_and_event_timer():
     assert timer.take_due(10)
     timer.data_changed()
     assert (timer.take_due(10.2), timer.take_due(10.25), timer.deadline_s()) == (False, True, 11.25)
+
+
+def test_defaults_that_are_no_whole_numbers():
+    entries = (("2000", 9, "pump"), ("2001", 8, "1.5"), ("2002", 3, "-2"))
+    text = "".join(
+        f"[{index}]\nParameterName=P{index}\nDataType={code}\nAccessType=rw\nDefaultValue={default}\n"
+        for index, code, default in entries
+    )
+    objects = Objects(parse_eds(text, "device", 1).dictionary)
+    assert [objects.data((0x2000 + n, 0)) for n in range(3)] == [b"pump", bytes.fromhex("0000C03F"), b"\xfe\xff"]

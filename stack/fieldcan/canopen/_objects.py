@@ -3,7 +3,7 @@
 from canopen import ObjectDictionary
 from canopen.objectdictionary import ODVariable
 
-from fieldcan.canopen._entries import configured, variables
+from fieldcan.canopen._entries import variables
 from fieldcan.canopen._errors import Abort, Refusal
 from fieldcan.canopen._pdo import Key, variable_at
 
@@ -23,7 +23,7 @@ class Objects:
             if variable.index in indices:
                 key = (variable.index, variable.subindex)
                 try:
-                    self.set(key, configured(variable))
+                    self.set(key, variable.default if variable.value is None else variable.value)
                 except (ValueError, TypeError):  # files by others have defaults that do not fit their type
                     self._data[key] = None
                 if self._data[key] is None:
