@@ -47,9 +47,9 @@ class HistoryRecovery:
 
     @cached_property
     def _codec(self) -> "RecordCodec":
-        from oilgate.models._layout import RecordCodec, assumed_codec
+        from oilgate.models._layout import codec_for
 
-        return RecordCodec(self._model, self._choice.layout) if self._choice.layout else assumed_codec(self._model)
+        return codec_for(self._model, self._choice.layout)
 
     def on_values(self, values: Mapping[Key, object]) -> None:
         self._objects |= {key: raw for key, raw in values.items() if key in self._keys and isinstance(raw, int)}

@@ -12,8 +12,7 @@ import typer
 from fieldcan import FieldcanError
 from oilgate._errors import OilgateError
 from oilgate.cli import _commands
-
-_EXIT_INTERRUPTED = 130
+from oilgate.cli._options import EXIT_INTERRUPTED
 
 
 def _show_version(wanted: bool) -> None:
@@ -66,7 +65,7 @@ def main() -> None:
     except (FieldcanError, OilgateError) as error:
         _fail(str(error), 1)
     except (KeyboardInterrupt, typer.Abort):
-        sys.exit(_EXIT_INTERRUPTED)
+        sys.exit(EXIT_INTERRUPTED)
     except BrokenPipeError:  # `| head` has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(0)

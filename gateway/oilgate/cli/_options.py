@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 SENSORS = "Sensors and gateway"
 COMMISSIONING = "Commissioning"
 ANALYSIS = "Analysis"
+EXIT_INTERRUPTED = 130
 _BUS = "CAN bus"
 
 Interface = Annotated[

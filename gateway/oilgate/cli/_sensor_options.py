@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from oilgate.cli._options import EXIT_INTERRUPTED, confirm, require_bus
+
 if TYPE_CHECKING:
     from oilgate._sensor import Sensor
 
@@ -18,7 +20,6 @@ Source = Annotated[
 LayoutFile = Annotated[
     Path | None, typer.Option("--layout", metavar="FILE", help="The history record's layout, from `history learn`.")
 ]
-_EXIT_INTERRUPTED = 130
 
 
 def with_sensor(
@@ -30,7 +31,6 @@ def with_sensor(
     from oilgate._errors import ConfigError
     from oilgate._routes import open_sensor
     from oilgate._specs import CanopenSpec, J1939Spec, parse_source
-    from oilgate.cli._options import require_bus
     from oilgate.cli._running import run_until_stopped
 
     async def run() -> None:
@@ -45,7 +45,7 @@ def with_sensor(
         require_bus(*bus[:2])
     if not run_until_stopped(run()):
         typer.echo("oilgate: interrupted", err=True)
-        raise typer.Exit(_EXIT_INTERRUPTED)
+        raise typer.Exit(EXIT_INTERRUPTED)
 
 
 async def confirm_meanwhile(question: str, yes: bool) -> None:
@@ -53,8 +53,6 @@ async def confirm_meanwhile(question: str, yes: bool) -> None:
     import asyncio
     import threading
     from concurrent.futures import Future
-
-    from oilgate.cli._options import confirm
 
     def ask() -> None:
         answer.set_running_or_notify_cancel()

@@ -23,8 +23,15 @@ from oilgate._quiet import QuietLog
 from oilgate._sensor import Sensor, SensorEvent
 from oilgate.faces._canopen_history import HistoryCopy
 from oilgate.faces._face import Face
-from oilgate.models._layout import Layout, RecordCodec, assumed_codec
-from oilgate.models._model import HISTORY_CAPACITY, HISTORY_POINTER, HISTORY_RECORD, HISTORY_USED
+from oilgate.models._layout import Layout, codec_for
+from oilgate.models._model import (
+    HISTORY_CAPACITY,
+    HISTORY_POINTER,
+    HISTORY_RECORD,
+    HISTORY_USED,
+    SERIAL_NUMBER,
+    SOFTWARE_VERSION,
+)
 from oilgate.models._objects import to_objects
 from oilgate.models._quantity import Key, Setting
 
@@ -37,7 +44,6 @@ ANSWER_WITHIN_S = 0.1
 
 _CACHE_REFRESH_S = 30.0
 _CACHE_LIFETIME_S = 3 * _CACHE_REFRESH_S
-_SERIAL_NUMBER, _SOFTWARE_VERSION = (0x1018, 4), (0x100A, 0)
 _NODE_ID, _START_WITHOUT_MASTER = (0x2021, 0), (0x2031, 1)
 _FIRST_SENSOR_INDEX = 0x2000
 _SIZE_KEYS = (HISTORY_CAPACITY, HISTORY_USED)
@@ -106,8 +112,8 @@ class _SensorNode(Device):
         self._pointer = 0
         self._refreshing: asyncio.Task[None] | None = None
         own: dict[Key, RawValue | None] = {_NODE_ID: face.node_id}
-        own[_SERIAL_NUMBER] = None if (self.identity.serial_number or 0) >> 32 else self.identity.serial_number
-        own[_SOFTWARE_VERSION] = self.identity.firmware and self.identity.firmware.encode("ascii", "replace")
+        own[SERIAL_NUMBER] = None if (self.identity.serial_number or 0) >> 32 else self.identity.serial_number
+        own[SOFTWARE_VERSION] = self.identity.firmware and self.identity.firmware.encode("ascii", "replace")
         self.update({key: value for key, value in own.items() if key[0] in self.objects.dictionary})
         self._take_up_sensor()
 
@@ -178,9 +184,7 @@ class _SensorNode(Device):
         return [k for k in others if (v := _pdo.variable_at(self.objects.dictionary, k)) and not v.writable]
 
     def _take_up_sensor(self) -> None:
-        layout = self._face.layout
-        codec = assumed_codec(self._model) if layout is None else RecordCodec(self._model, layout)
-        self._history = HistoryCopy(self._sensor, codec)
+        self._history = HistoryCopy(self._sensor, codec_for(self._model, self._face.layout))
         self._store_readings()
         if self._sensor._protocol == "text":
             self._refreshing = asyncio.create_task(self._keep_cache_warm())

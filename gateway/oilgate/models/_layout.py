@@ -216,3 +216,8 @@ class RecordCodec:
 def assumed_codec(model: Model) -> RecordCodec:
     """The layout that ships with a model."""
     return RecordCodec(model, load_layout(Path(__file__).with_name("layouts") / f"{model.eds}.toml"))
+
+
+def codec_for(model: Model, layout: Layout | None) -> RecordCodec:
+    """By the user's layout if there is one."""
+    return assumed_codec(model) if layout is None else RecordCodec(model, layout)

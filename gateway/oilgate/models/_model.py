@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Literal
 
+from fieldcan.canopen._entries import type_of
 from oilgate._data import data_file
 from oilgate._errors import InvalidValue, NotSupported
 from oilgate.models._quantity import Action, Key, Protocol, Quantity, Setting, Value
@@ -14,12 +15,13 @@ if TYPE_CHECKING:
 
 Light = Literal["red", "yellow", "green"]
 
+SOFTWARE_VERSION = (0x100A, 0)
+SERIAL_NUMBER = (0x1018, 4)
 HISTORY_CAPACITY = (0x2100, 1)
 HISTORY_USED = (0x2100, 2)
 HISTORY_POINTER = (0x2100, 3)
 HISTORY_RECORD = (0x2101, 0)
 _FACTORY_NODE_ID = 100  # of LubCos, the only one whose COB-IDs are settings with a default
-_SIGNED_TYPES = (0x02, 0x03, 0x04)
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,8 @@ class Model:
         return variable
 
     def type_range(self, key: Key) -> tuple[int, int]:
-        variable = self.variable(key)
-        bits = len(variable) - (signed := variable.data_type in _SIGNED_TYPES)
-        return -(1 << bits) if signed else 0, (1 << bits) - 1
+        numbers = type_of(self.variable(key)).integer_range
+        return numbers[0], numbers[-1]
 
     def default(self, setting: Setting) -> Value:
         if not setting.objects:

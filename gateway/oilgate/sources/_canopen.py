@@ -25,18 +25,17 @@ from oilgate._errors import CommandFailed, NotSupported
 from oilgate._quiet import QuietLog
 from oilgate._sensor import HistorySize, Identity, Reading, Record, Sensor, operating_time_h
 from oilgate.models import _registry
-from oilgate.models._layout import Layout, RecordCodec, assumed_codec
-from oilgate.models._model import Model
+from oilgate.models._layout import Layout, codec_for
+from oilgate.models._model import SERIAL_NUMBER, SOFTWARE_VERSION, Model
 from oilgate.models._objects import from_objects
 from oilgate.models._opcom import OPCOM, OPCOM_2013
 from oilgate.models._quantity import Action, Key, Setting, Value
-from oilgate.sources._canopen_history import SERIAL_NUMBER, HistoryRead
+from oilgate.sources._canopen_history import HistoryRead
 from oilgate.sources._canopen_memory import Memory
 from oilgate.sources._canopen_newest import NewestRecord
 
 Raws = dict[Key, int | None]
 
-_SOFTWARE_VERSION = (0x100A, 0)
 _COB_ID_FLAGS = ~_pdo.COB_ID_MASK
 _READ_ATTEMPTS = 3
 _RETRY_S = 0.25
@@ -243,9 +242,9 @@ class CanopenSensor(Sensor):
             model = OPCOM_2013
         node.dictionary = model.dictionary()
         firmware = None
-        if _SOFTWARE_VERSION[0] in node.dictionary:
+        if SOFTWARE_VERSION[0] in node.dictionary:
             with contextlib.suppress(SdoAborted):
-                firmware = str(await node.read(_SOFTWARE_VERSION)).strip()[:40] or None
+                firmware = str(await node.read(SOFTWARE_VERSION)).strip()[:40] or None
         await node.follow_heartbeat()
         await node.follow_tpdos()
         serial_number = _registry.serial_number_of(model, found.serial_number)
@@ -254,7 +253,7 @@ class CanopenSensor(Sensor):
             if self._found is not None:
                 self._become_lost("another sensor has taken its place")
             self._found = (model, identity)
-            self._codec = assumed_codec(model) if self._layout is None else RecordCodec(model, self._layout)
+            self._codec = codec_for(model, self._layout)
             self._memory = Memory(model)
             self._newest = NewestRecord(self.name, model, self._codec, self._memory)
             self._warned_of_layout = False

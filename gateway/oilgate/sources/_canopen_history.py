@@ -18,9 +18,9 @@ from fieldcan.canopen._sdo_client import SdoTransfers
 from oilgate._errors import CommandFailed
 from oilgate._sensor import Record, record_positions
 from oilgate.models._layout import RecordCodec
+from oilgate.models._model import SERIAL_NUMBER
 from oilgate.sources._canopen_memory import Memory, Ring
 
-SERIAL_NUMBER = (0x1018, 4)
 PATIENCE_S = 15.0
 """How long a read may make no progress. A sensor takes about five seconds to restart."""
 

@@ -7,6 +7,8 @@ COB-ID          bit 31: PDO off; bit 30: no remote request; bit 29: 29-bit ident
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
+from fieldcan.canopen._types import TYPES
+
 if TYPE_CHECKING:
     from canopen.objectdictionary import ObjectDictionary, ODVariable
 
@@ -22,7 +24,7 @@ COB_ID_OFF = 1 << 31
 COB_ID_EXTENDED = 1 << 29
 COB_ID_MASK = COB_ID_EXTENDED - 1
 FIRST_OBJECT_INDEX = 0x1000  # lower ones are data types, which a mapping uses as padding
-_SIGNED_TYPES = frozenset((0x02, 0x03, 0x04, 0x10, 0x12, 0x13, 0x14, 0x15))
+_SIGNED_TYPES = frozenset(code for code, data_type in TYPES.items() if data_type.kind == "signed")
 
 
 class Mapped(NamedTuple):
