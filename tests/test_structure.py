@@ -59,4 +59,4 @@ def test_the_declared_dependencies_are_those_imported():
     foreign = {module.partition(".")[0] for module in graph.modules} - {*ROOTS, *sys.stdlib_module_names}
     installed = packages_distributions()
     imported = {plain(installed.get(module, [module])[0]) for module in foreign}
-    assert imported | {"isal"} == declared  # isal is looked up by its name
+    assert imported == declared

@@ -119,8 +119,9 @@ def matrix_of(payloads: Sequence[bytes], width: int) -> Array:
 
 
 def as_items(matrix: Array) -> Array:
-    """Each row of bytes as one item, which numpy moves as quickly as a number."""
-    return matrix.view(f"V{matrix.shape[1] * matrix.itemsize}")[:, 0]
+    """Each row of bytes as one item, which numpy moves at once."""
+    size = matrix.shape[1] * matrix.itemsize
+    return matrix.view(np.uint64 if size == 8 else f"V{size}")[:, 0]
 
 
 def rows_at(buffer: bytes, starts: Array, width: int) -> Array:

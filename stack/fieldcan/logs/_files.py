@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from zipfile import ZipFile, ZipInfo
 
 MAX_FILES = 100_000
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 3 << 20
 _MAGIC_BYTES = 16
 _SLOW_READ_S = 0.02
 _ZIP = (b"PK\3\4", b"PK\5\6")
@@ -236,10 +236,10 @@ class Content:
             yield chunk
 
     def _read(self, file: Any) -> Iterator[bytes]:
-        while True:
+        for wanted in _chunk_sizes():
             start_s = time.monotonic()
             try:
-                chunk = file.read1(CHUNK_BYTES)
+                chunk = file.read1(wanted)
             except OSError as error:
                 raise DamageError(f"cannot read on: {error.strerror}") from error
             if not chunk:
@@ -254,19 +254,25 @@ class Content:
         import zipfile
 
         pieces: list[bytes] = []
-        size, damage = 0, None
+        sizes, damage = _chunk_sizes(), None
+        missing = next(sizes)
         try:
-            while piece := file.read1(CHUNK_BYTES):
+            while piece := file.read1(missing):
                 pieces.append(piece)
-                if (size := size + len(piece)) >= CHUNK_BYTES:
+                if not (missing := missing - len(piece)):
                     yield b"".join(pieces)
-                    pieces, size = [], 0
+                    pieces, missing = [], next(sizes)
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             damage = error
         if pieces:
             yield b"".join(pieces)
         if damage:
             raise DamageError(f"the compressed file is damaged or cut off here: {damage}") from damage
+
+
+def _chunk_sizes() -> Iterator[int]:
+    """The first is small: of each file among several, only the start is wanted at first."""
+    return itertools.chain([-(-CHUNK_BYTES // 16)], itertools.repeat(CHUNK_BYTES))
 
 
 def _raising(error: Exception) -> Iterator[bytes]:

@@ -7,7 +7,7 @@ import pyarrow.parquet
 import pytest
 
 from fieldcan.analysis import Definitions, Log, Selection, analyze, decode, decode_lines, write_signal_table
-from fieldcan.analysis.reports import _table
+from fieldcan.analysis.reports import _rows
 from fieldcan.canopen.eds._reading import parse_eds
 from tests.fieldcan.analysis.test_canopen import EDS
 from tests.fieldcan.analysis.test_j1939 import BROADCAST, DBC
@@ -70,7 +70,7 @@ def table(path, definitions, output):
 @pytest.mark.parametrize("values_at_once", [400_000, 100])
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 def test_the_table_has_the_values_of_the_events_in_their_order(mixed, tmp_path, monkeypatch, suffix, values_at_once):
-    monkeypatch.setattr(_table, "_MAX_VALUES_AT_ONCE", values_at_once)
+    monkeypatch.setattr(_rows, "_MAX_VALUES_AT_ONCE", values_at_once)
     expected, begun = [], set()
     for event in run(decode, *mixed):
         fields = event.fields

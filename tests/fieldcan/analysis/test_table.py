@@ -1,11 +1,12 @@
 """The three forms of the signal table hold the same rows."""
 
 import csv
+import random
 
 import pytest
 
 from fieldcan.analysis import Definitions, Log, signal_batches, write_signal_table
-from fieldcan.analysis.reports import _table
+from fieldcan.analysis.reports import _rows
 from tests.rigs.logs import log_text
 
 parquet = pytest.importorskip("pyarrow.parquet")
@@ -24,7 +25,7 @@ def dbc_text(messages):
     [(0, True, 99), (1, False, 99), (3, True, 10**6), (7, True, 99), (40, True, 7), (300, True, 10**6)],
 )
 def test_csv_parquet_and_arrow_agree(bench, monkeypatch, messages, timed, at_once):
-    monkeypatch.setattr(_table, "_MAX_VALUES_AT_ONCE", at_once)
+    monkeypatch.setattr(_rows, "_MAX_VALUES_AT_ONCE", at_once)
     frames = [f"18FF{n % 256:02X}{n // 256:02X}#{data}" for data in ("C901", "FFFE") for n in range(messages)]
     frames += ["123#01", "123#02"] if messages else ["124#00"]
     path = bench.file(log_text(*frames) if timed else "\n".join(frames) + "\n")
@@ -53,10 +54,29 @@ def test_a_stream_that_outlives_its_log_fails_and_is_not_empty(bench):
         batches.read_all()
 
 
-def test_steady_values_are_compressed(bench):
-    with Log(bench.log(*["123#01"] * 5000)) as log:
-        write_signal_table(
-            log, path := bench.folder / "a.parquet", Definitions(databases=[bench.database(dbc_text(0))])
-        )
-    assert parquet.read_table(path)["value"].to_pylist() == [1] * 5000
-    assert path.stat().st_size < 8 * 5000
+@pytest.mark.parametrize("is_noisy", [False, True])
+@pytest.mark.parametrize("signals", [1, 63, 64])
+def test_each_row_has_its_frames_time_and_only_steady_values_are_compressed(bench, signals, is_noisy):
+    rng, count = random.Random(1), 20_000 // signals
+    dbc = ["BO_ 291 Wide: 8 X", *(f' SG_ S{at} : {at % 32}|32@1+ (1,0) [0|0] "" X' for at in range(signals))]
+    words = [rng.getrandbits(64) if is_noisy else 0x0102_0304_0506 for _ in range(count)]
+    times_s = [1_700_000_000 + number // 3 / 1000 for number in range(count)]
+    text = "".join(
+        f"({time_s:.3f}) can0 123#{word.to_bytes(8, 'little').hex()}\n({time_s:.3f}) can0 124#00\n"
+        for time_s, word in zip(times_s, words, strict=True)
+    )
+    definitions = Definitions(databases=[database := bench.database("\n".join(dbc))])
+    with Log(bench.file(text)) as log:
+        write_signal_table(log, path := bench.folder / "a.parquet", definitions)
+    table, starts = parquet.read_table(path), [signal.start for signal in database.messages[0].signals]
+    assert table["time"].to_pylist() == [time_s for time_s in times_s for _ in starts]
+    assert table["value"].to_pylist() == [word >> start & 0xFFFF_FFFF for word in words for start in starts]
+    assert (path.stat().st_size > 8 * len(table)) == is_noisy
+
+
+def test_more_labels_than_a_byte_can_number(bench):
+    labels = " ".join(f'{raw} "state {raw}"' for raw in range(400))
+    dbc = f'BO_ 291 M: 2 X\n SG_ Mode : 0|16@1+ (1,0) [0|0] "" X\nVAL_ 291 Mode {labels};'
+    with Log(bench.log(*(f"123#{raw.to_bytes(2, 'little').hex()}" for raw in range(400)))) as log:
+        table = signal_batches(log, Definitions(databases=[bench.database(dbc)])).read_all()
+    assert table["text"].to_pylist() == [f"state {raw}" for raw in range(400)]

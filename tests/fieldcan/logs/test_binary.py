@@ -11,7 +11,7 @@ from fieldcan import FileFormatError, Frame
 from fieldcan.analysis import Log
 from fieldcan.logs import _files
 from fieldcan.logs._block import FD_LENGTHS
-from fieldcan.logs.binary import _blf, _mf4
+from fieldcan.logs.binary import _blf, _mf4, _records
 from tests.rigs.binary_logs import START_S, pcap, pcapng, unfinished_mf4
 from tests.support import corpus, program
 
@@ -35,11 +35,12 @@ def some_frames(count=300):
 FRAMES = some_frames()
 
 
-@pytest.fixture(params=["whole", "in pieces"])
+@pytest.fixture(params=["whole", "in pieces, by zlib"])
 def pieces(request, monkeypatch):
-    if request.param == "in pieces":
+    if request.param != "whole":
         for module, name in ((_files, "CHUNK_BYTES"), (_blf, "_BUFFER_BYTES"), (_mf4, "_PIECE_BYTES")):
             monkeypatch.setattr(module, name, 333)
+        monkeypatch.setattr(_records, "deflate", None)
 
 
 def written(path, frames, **options):

@@ -80,9 +80,10 @@ class _Sorter:
 
     def __call__(self, frames: FrameBlock) -> tuple[Array, list[int]]:
         """The rows in their new order, and where each stream starts and the last ends."""
-        kinds = frames.channel.astype(np.uint32) << 16 | frames.length.astype(np.uint16) << 8 | frames.flags
-        keys = kinds.astype(np.uint64) << np.uint64(32) | frames.can_id
-        hashes = (keys * np.uint64(self._factor) >> np.uint64(48)).astype(np.uint16)
+        keys = frames.can_id.astype("<u8")
+        for place, column in enumerate((frames.flags, frames.length, frames.channel), 4):
+            keys.view(np.uint8)[place::8] = column
+        hashes = (keys * np.uint64(self._factor)).astype("<u8", copy=False).view("<u2")[3::4].copy()
         order = np.argsort(hashes, kind="stable")
         starts = run_starts(keys.take(order))
         if not np.diff(hashes[order[starts]]).all():  # two streams share a hash

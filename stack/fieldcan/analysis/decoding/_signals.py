@@ -229,26 +229,34 @@ class Layout:
 
     def columns(self, data: Array, length: int) -> list[Column]:
         """The signals that payloads of `length` bytes hold."""
+        return [Column(signal, signal.raw(data), present) for signal, present in self.present(data, length)]
+
+    def present(self, data: Array, length: int) -> list[tuple[Signal, Array | None]]:
+        """Likewise, but without their raw values."""
         if self._all_or_nothing and length < self.length:
             return []
-        found: dict[str, Column | None] = {}
-        return [column for signal in self.signals if (column := self._column(signal, data, length, found))]
+        found: dict[str, tuple[Signal, Array | None] | None] = {}
+        selectors: dict[str, Array] = {}
 
-    def _column(self, signal: Signal, data: Array, length: int, found: dict[str, Column | None]) -> Column | None:
-        if signal.name in found or signal.end_byte > length:
-            return found.get(signal.name)
-        found[signal.name] = present = None  # ends a circle of multiplexers
-        if signal.multiplexer:
-            multiplexer, values = self._by_name.get(signal.multiplexer), signal.multiplexer_values
-            if multiplexer is None or (selector := self._column(multiplexer, data, length, found)) is None:
-                return None
-            present = selector.raw == values[0] if len(values) == 1 else np.isin(selector.raw, values)
-            if selector.present is not None:
-                present &= selector.present
-            if not present.any():
-                return None
-        found[signal.name] = column = Column(signal, signal.raw(data), present)
-        return column
+        def find(signal: Signal) -> tuple[Signal, Array | None] | None:
+            if signal.name in found or signal.end_byte > length:
+                return found.get(signal.name)
+            found[signal.name] = present = None  # ends a circle of multiplexers
+            if signal.multiplexer:
+                multiplexer, values = self._by_name.get(signal.multiplexer), signal.multiplexer_values
+                if multiplexer is None or (above := find(multiplexer)) is None:
+                    return None
+                if (selector := selectors.get(multiplexer.name)) is None:
+                    selector = selectors[multiplexer.name] = above[0].raw(data)
+                present = selector == values[0] if len(values) == 1 else np.isin(selector, values)
+                if above[1] is not None:
+                    present &= above[1]
+                if not present.any():
+                    return None
+            found[signal.name] = signal, present
+            return signal, present
+
+        return [each for signal in self.signals if (each := find(signal))]
 
 
 def _dbc_signals(message: "Message", j1939: bool) -> list[Signal]:

@@ -1,10 +1,9 @@
 """Writing flat Parquet files from numpy columns.
 
 pyarrow's writer goes through each value of each column. For the 3.5 million rows of a million frames of the benchmark,
-it needs 0.29 s of CPU time with the same codecs, ready-made dictionaries and no statistics (0.59 s as it comes), and
-this 0.09 s. Reading and decoding take 0.3 s, so the factor of ten to the usual script cannot be had with it. Here a
-column is one page: its array as it is, since codes of 8, 16 or 32 bits are "bit-packed" already. pyarrow compresses.
-The numbers in the dictionaries below are the field IDs of parquet.thrift.
+it needs 0.29 s of CPU time with ready-made dictionaries and no statistics (0.59 s as it comes), which is more than
+reading and decoding them take. Here a column is one page: its array as it is, since codes of 8, 16 or 32 bits are
+"bit-packed" already. pyarrow compresses. The numbers in the dictionaries below are the field IDs of parquet.thrift.
 """
 
 import base64
@@ -19,9 +18,9 @@ _MAGIC = b"PAR1"
 _INT32, _DOUBLE, _BYTE_ARRAY = 1, 5, 6
 _PLAIN, _RLE, _RLE_DICTIONARY = 0, 3, 8
 _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
-# Noisy numbers shrink little, and trying takes a sixth of the whole run.
-_SAMPLE_VALUES, _WORTHWHILE_SHARE = 8192, 1 / 3
-_CODECS = {None: 0, "snappy": 1, "zstd": 6}
+_UNCOMPRESSED, _ZSTD = 0, 6
+_SAMPLE_VALUES, _WORTHWHILE_SHARE = 4096, 1 / 3
+_LONGEST_SHORT_RUN = 63
 
 
 class Coded(NamedTuple):
@@ -29,6 +28,19 @@ class Coded(NamedTuple):
 
     values: Sequence[Any]
     codes: Array
+
+
+class Repeated(NamedTuple):
+    """A column of doubles, each as often as its count says. There are fewer than 2**24."""
+
+    values: Array
+    counts: Array
+
+    def expanded(self) -> Array:
+        return self.values.repeat(self.counts)
+
+
+Column = Array | Coded | Repeated
 
 
 class _Long(int):
@@ -87,6 +99,14 @@ def _codes(codes: Array, distinct: int) -> list[Any]:
     return [bytes([bits]), *_packed_run(codes, count, bits)]
 
 
+def _runs(column: Repeated) -> tuple[Array, list[Any]]:
+    """The dictionary, and for each of its entries a run: a byte of length and three of code."""
+    used = np.flatnonzero(column.counts != 0)
+    runs = np.arange(0, len(used) << 8, 1 << 8, dtype="<u4")
+    runs |= column.counts.take(used).astype("<u4") << 1
+    return column.values.take(used), [bytes([24]), runs]
+
+
 def _levels(count: int, present: Array | None) -> bytes:
     """Which values are not null."""
     runs = (
@@ -96,13 +116,13 @@ def _levels(count: int, present: Array | None) -> bytes:
 
 
 class ParquetWriter:
-    """`schema` is pyarrow's, of doubles (NaN is null), 32-bit integers and texts. `codecs` names each column's."""
+    """`schema` is pyarrow's, of doubles (NaN is null), 32-bit integers and texts."""
 
-    def __init__(self, file: BinaryIO, schema: Any, codecs: dict[str, str]) -> None:
+    def __init__(self, file: BinaryIO, schema: Any) -> None:
         import pyarrow
 
-        self._file, self._schema, self._codecs = file, schema, codecs
-        self._compressors = {name: pyarrow.Codec(name) for name in set(codecs.values())}
+        self._file, self._schema = file, schema
+        self._zstd, self._quick_codec = pyarrow.Codec("zstd", 1), pyarrow.Codec("snappy")
         self._types = {
             field.name: {pyarrow.float64(): _DOUBLE, pyarrow.int32(): _INT32}.get(field.type, _BYTE_ARRAY)
             for field in schema
@@ -110,10 +130,12 @@ class ParquetWriter:
         self._row_groups: list[_Struct] = []
         self._rows, self._place = 0, file.write(_MAGIC)
 
-    def write(self, columns: Sequence[Array | Coded]) -> None:
-        """One row group."""
-        count = len(columns[0].codes if isinstance(columns[0], Coded) else columns[0])
-        chunks = [self._chunk(field, column, count) for field, column in zip(self._schema, columns, strict=True)]
+    def write(self, columns: Sequence[Column], count: int) -> None:
+        """One row group. Noisy numbers make most of it and shrink little, so with those nothing is compressed."""
+        samples = [each[count // 2 :][:_SAMPLE_VALUES] for each in columns if isinstance(each, np.ndarray)]
+        is_noisy = any(len(self._quick_codec.compress(each)) > each.nbytes * _WORTHWHILE_SHARE for each in samples)
+        codec = _UNCOMPRESSED if is_noisy else _ZSTD
+        chunks = [self._chunk(*pair, count, codec) for pair in zip(self._schema, columns, strict=True)]
         size = sum(chunk[3][6] for chunk in chunks)
         self._row_groups.append(_struct({1: chunks, 2: _Long(size), 3: _Long(count)}))
         self._rows += count
@@ -127,10 +149,11 @@ class ParquetWriter:
         footer = _struct({1: 1, 2: schema, 3: _Long(self._rows), 4: self._row_groups, 5: [for_arrow], 6: "fieldcan"})
         self._file.write(footer + len(footer).to_bytes(4, "little") + _MAGIC)
 
-    def _chunk(self, field: Any, column: Array | Coded, count: int) -> dict[int, Any]:
+    def _chunk(self, field: Any, column: Column, count: int, codec: int) -> dict[int, Any]:
         kind, start = self._types[field.name], self._place
-        codec: str | None = self._codecs[field.name]
         size, present = 0, None
+        if isinstance(column, Repeated) and (column.counts.max() > _LONGEST_SHORT_RUN or np.isnan(column.values.min())):
+            column = column.expanded()
         if isinstance(column, Coded):
             values, codes = column
             if None in values:
@@ -143,24 +166,24 @@ class ParquetWriter:
                 entries = [len(text).to_bytes(4, "little") + text for text in texts]
             size += self._page(_DICTIONARY_PAGE, {7: {1: len(values), 2: _PLAIN}}, entries, codec)
             content, encoding = _codes(codes, len(values)), _RLE_DICTIONARY
+        elif isinstance(column, Repeated):
+            (numbers, content), encoding = _runs(column), _RLE_DICTIONARY
+            size += self._page(_DICTIONARY_PAGE, {7: {1: len(numbers), 2: _PLAIN}}, [numbers], codec)
         else:
             if np.isnan(column.min()):
                 present = column == column
-            sample = column[len(column) // 2 :][:_SAMPLE_VALUES]
-            if codec == "snappy" and len(self._compressors[codec].compress(sample)) > sample.nbytes * _WORTHWHILE_SHARE:
-                codec = None
             content, encoding = [column if present is None else column[present]], _PLAIN
         data_start, levels = self._place, [_levels(count, present)] if field.nullable else []
         size += self._page(_DATA_PAGE, {5: {1: count, 2: encoding, 3: _RLE, 4: _RLE}}, levels + content, codec)
-        about = {1: kind, 2: sorted({_PLAIN, _RLE, encoding}), 3: [field.name], 4: _CODECS[codec], 5: _Long(count)}
+        about = {1: kind, 2: sorted({_PLAIN, _RLE, encoding}), 3: [field.name], 4: codec, 5: _Long(count)}
         about |= {6: _Long(size), 7: _Long(self._place - start), 9: _Long(data_start)}
         return {2: _Long(0), 3: about | ({11: _Long(start)} if data_start > start else {})}
 
-    def _page(self, kind: int, details: dict[int, Any], parts: list[Any], codec: str | None) -> int:
+    def _page(self, kind: int, details: dict[int, Any], parts: list[Any], codec: int) -> int:
         """Returns its size before compression."""
         size = sum(memoryview(part).nbytes for part in parts)
         if codec:
-            parts = [self._compressors[codec].compress(b"".join(parts))]
+            parts = [self._zstd.compress(b"".join(parts))]
         head = _struct({1: kind, 2: size, 3: len(parts[0]) if codec else size, **details})
         self._place += sum(map(self._file.write, (head, *parts)))
         return len(head) + size

@@ -99,7 +99,7 @@ class BlfReader(Reader):
         if method != _DEFLATED:
             raise _damage("a container is packed in an unknown way")
         try:
-            return inflated(packed, MAX_RECORD_BYTES, is_cut=is_cut)
+            return inflated(packed, int.from_bytes(container[8:12], "little"), MAX_RECORD_BYTES, is_cut=is_cut)
         except ValueError as error:
             raise _damage(str(error)) from error
 
@@ -117,7 +117,7 @@ class BlfReader(Reader):
 
     def _frames(self, buffer: bytes, starts: Array, sizes: Array) -> FrameBlock:
         heads = records_at(buffer, starts, _MIN_HEAD_BYTES)
-        kinds, head_bytes = field(heads, 12, "<u4"), field(heads, 4, "<u2")
+        kinds, head_bytes = field(heads, 12, "<u4").copy(), field(heads, 4, "<u2").astype(np.intp)
         ticks = field(heads, 24, "<u8").view("<i8")
         in_tens_of_us = field(heads, 16, "<u4") == 1
         time_s = (ticks / np.where(in_tens_of_us, 1e5, 1e9) if in_tens_of_us.any() else ticks / 1e9) + self._start_s

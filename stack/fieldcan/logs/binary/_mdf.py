@@ -199,7 +199,7 @@ class MdfFile:
         if address:
             yield address
 
-    def content(self, address: int, piece_bytes: int) -> Iterator[bytes]:
+    def content(self, address: int, piece_bytes: int) -> Iterator[bytes | memoryview]:
         """The bytes of the data that starts there."""
         blocks = self._data_blocks(address)
         following = next(blocks, 0)
@@ -207,7 +207,7 @@ class MdfFile:
             following, block = next(blocks, 0), self._block(address, b"##DZ", *_PLAIN_DATA)
             end = address + block.size
             if block.kind == b"##DZ":
-                content = self._inflated(block)
+                content = memoryview(self._inflated(block))
                 yield from (content[at : at + piece_bytes] for at in range(0, len(content), piece_bytes))
                 continue
             if self._stale & _STALE_LAST_SIZE and not following and block.kind == b"##DT":
@@ -227,7 +227,7 @@ class MdfFile:
             raise damage(f"a block unpacks to more than {MAX_RECORD_BYTES:,} bytes")
         self.bytes_read += packed_size
         try:
-            content = inflated(self._read(block.body_at + 24, packed_size), size)
+            content = inflated(self._read(block.body_at + 24, packed_size), size, size)
         except ValueError as error:
             raise damage(str(error)) from error
         if len(content) != size:
@@ -267,10 +267,11 @@ def _unsorted(buffer: bytes, data_group: DataGroup) -> tuple[dict[ChannelGroup, 
     size, id_bytes = len(buffer) - len(MARGIN), data_group.id_bytes
     groups = sorted(data_group.groups, key=lambda group: group.record_id)
     known = np.array([group.record_id for group in groups], np.uint64)
-    by_low_byte = np.zeros(256, np.uint8)
-    by_low_byte[known & np.uint64(0xFF)] = 1
-    content = np.frombuffer(buffer, np.uint8)
-    may_start = translated(content, by_low_byte.tobytes()).view(np.bool_)
+    content, low_bytes = np.frombuffer(buffer, np.uint8), sorted({group.record_id & 0xFF for group in groups})
+    if low_bytes[-1] - low_bytes[0] < len(low_bytes):  # loggers count their groups
+        may_start = content - low_bytes[0] <= len(low_bytes) - 1
+    else:
+        may_start = translated(content, bytes(byte in low_bytes for byte in range(256))).view(np.bool_)
     starts = np.flatnonzero(may_start[:size])
     if id_bytes == 1 and known[-1] < 256 and len(known) < 256:
         numbers = np.searchsorted(known, np.arange(256, dtype=np.uint64)).astype(np.uint8)
@@ -283,8 +284,8 @@ def _unsorted(buffer: bytes, data_group: DataGroup) -> tuple[dict[ChannelGroup, 
     ends = np.array([id_bytes + group.record_bytes + 4 * group.is_variable for group in groups]).take(numbers)
     ends += starts
     if any(group.is_variable for group in groups):
-        lengths = at_each_byte(buffer, "<u4", id_bytes)[starts]
-        ends += lengths * np.array([group.is_variable for group in groups]).take(numbers)
+        variable = np.flatnonzero(np.array([group.is_variable for group in groups]).take(numbers))
+        ends[variable] += at_each_byte(buffer, "<u4", id_bytes)[starts.take(variable)]
     if not len(starts) or starts[0]:
         return {}, 0, size >= id_bytes
     # Most false candidates lead to no other, and are quickly ruled out.

@@ -31,7 +31,7 @@ _MISSING = 255
 class _Payloads:
     """Payloads in a run of their own, each behind its length. Records name them by offset, in rising order."""
 
-    def __init__(self, pieces: Iterator[bytes]) -> None:
+    def __init__(self, pieces: Iterator[bytes | memoryview]) -> None:
         self._pieces = pieces
         self._start, self._buffer = 0, b""
 
@@ -41,7 +41,8 @@ class _Payloads:
         near = (places >= 0) & (places < MAX_RECORD_BYTES)
         first, last = (int(places[near].min()), int(places[near].max())) if near.any() else (0, 0)
         first = min(first, len(self._buffer))
-        pieces, size = [self._buffer[first:]], len(self._buffer) - first
+        pieces: list[bytes | memoryview] = [self._buffer[first:]]
+        size = len(pieces[0])
         try:
             while size < last - first + 4 + width and (piece := next(self._pieces, None)) is not None:
                 pieces.append(piece)
@@ -87,7 +88,10 @@ class _Interleaved:
                 if len(misses := asked[~is_there]) > 1:
                     self._trusted_below = min(self._trusted_below, int(misses[0]))
                 asking, places = asking[is_there], places[is_there]
-            as_items(rows)[asking] = as_items(rows_at(buffer, starts[places], 4 + width))
+            is_run = len(asking) and asking[-1] - asking[0] < len(asking)
+            as_items(rows)[slice(asking[0], asking[-1] + 1) if is_run else asking] = as_items(
+                rows_at(buffer, starts[places], 4 + width)
+            )
         return field(rows, 0, "<u4") * (wanted < self._trusted_below), rows[:, 4:]
 
 
@@ -119,7 +123,7 @@ class _Frames:
         assert self._master
         records = records_at(buffer, starts, self._group.record_bytes + 8)
         with np.errstate(all="ignore"):
-            time_s = self._master.values(records, self._count).astype(np.float64) + self._start_s
+            time_s = np.add(self._master.values(records, self._count), self._start_s, dtype=np.float64)
         word, fd = self._numbers("ID", records).astype(np.uint32), self._numbers("EDL", records) != 0
         can_id = word & MAX_EXTENDED_ID
         extended = self._numbers("IDE", records) != 0 if "IDE" in self._channels else can_id > MAX_STANDARD_ID
@@ -149,7 +153,7 @@ class _Frames:
             there = data.shape[1]
         if self._kind == _ERROR:
             return np.minimum(np.minimum(length, there), 64), data
-        return np.where(length > there, _MISSING, length), data
+        return np.where(lacks, _MISSING, length) if (lacks := length > there).any() else length, data
 
     def _invalid(self, records: Array) -> Array | None:
         """The records that the file marks as holding no frame, if any."""
@@ -192,7 +196,7 @@ class Mf4Reader(Reader):
                 frames.payloads = self._interleaved.setdefault(group, _Interleaved())
         return frames
 
-    def _stored_apart(self, address: int) -> Iterator[bytes]:
+    def _stored_apart(self, address: int) -> Iterator[bytes | memoryview]:
         yield from self._file.content(address, self._piece_bytes)  # lazily: the size depends on all groups
 
     def _records(self, data_group: DataGroup) -> Iterator[tuple[bytes, dict[ChannelGroup, Array]]]:

@@ -1,7 +1,8 @@
 """What the binary formats share: finding records in a buffer, cutting out fields, and checking the frames."""
 
-import importlib
-from typing import Any
+import contextlib
+import zlib
+from typing import cast
 
 import numpy as np
 
@@ -26,21 +27,20 @@ _LEAP = 32
 _KEPT_BITS = np.array([(1 << 8 * count) - 1 for count in range(9)], "<u8")
 
 
-def _fastest_zlib() -> Any:
-    try:
-        return importlib.import_module("isal.isal_zlib")
-    except ImportError:
-        return importlib.import_module("zlib")
+try:
+    import deflate
+except ImportError:
+    deflate = None  # type: ignore[assignment]
 
 
-_zlib = _fastest_zlib()
-
-
-def inflated(packed: bytes, max_bytes: int, *, is_cut: bool = False) -> bytes:
+def inflated(packed: bytes, stated_bytes: int, max_bytes: int, *, is_cut: bool = False) -> bytes:
     """Raises ValueError if it is damaged or too large. Of one that `is_cut`, as much as is there."""
+    if deflate and 0 < stated_bytes <= max_bytes:  # it takes a third of zlib's time, but gives all or nothing
+        with contextlib.suppress(deflate.DeflateError):
+            return cast(bytes, deflate.zlib_decompress(packed, stated_bytes))
     try:
-        content: bytes = (stream := _zlib.decompressobj()).decompress(packed, max_bytes + 1)
-    except _zlib.error as error:
+        content = (stream := zlib.decompressobj()).decompress(packed, max_bytes + 1)
+    except zlib.error as error:
         raise ValueError(str(error)) from error
     if len(content) > max_bytes:
         raise ValueError(f"a block unpacks to more than {max_bytes:,} bytes")
@@ -108,8 +108,8 @@ def flag_column(extended: Array, remote: Array | bool, error: Array | bool, fd: 
 
 def frames_of(time_s: Array, bus: Array, can_id: Array, flags: Array, length: Array, data: Array) -> FrameBlock:
     """A block as a file has it, to be `screened`. `bus` is the file's own number, and `data` may hold stale bytes."""
-    length = np.minimum(length, 255).astype(np.uint8)
-    length[flags & REMOTE != 0] = 0
+    length = (length if length.dtype == np.uint8 else np.minimum(length, 255)).astype(np.uint8)
+    length *= flags & REMOTE == 0
     width = 64 if length.max(initial=0) > 8 else 8
     there = min(width, data.shape[1])
     clean = np.zeros((len(length), width), np.uint8)
@@ -117,10 +117,11 @@ def frames_of(time_s: Array, bus: Array, can_id: Array, flags: Array, length: Ar
         as_items(clean[:, :there])[:] = as_items(data[:, :there])
     if length.min(initial=width) < there:
         if width == 8:
-            clean.view("<u8")[:, 0] &= _KEPT_BITS.take(length)
+            short = np.flatnonzero(length < there)
+            clean.view("<u8")[:, 0][short] &= _KEPT_BITS.take(length.take(short))
         else:
             clean *= np.arange(width, dtype=np.uint8) < length[:, None]
-    return FrameBlock(time_s, bus, can_id.astype(np.uint32), flags, length, clean)
+    return FrameBlock(time_s, bus, can_id.astype(np.uint32, copy=False), flags, length, clean)
 
 
 def screened(block: FrameBlock, tally: Tally, names: list[bytes] | None = None) -> FrameBlock:

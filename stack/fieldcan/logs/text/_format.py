@@ -2,7 +2,7 @@
 
 The groups `hours`, `minutes`, `time`, `id` or `decimal_id`, and `data` or `base64` hold what changes from line to line.
 What does not matter is in `counter` (its digits may differ), `name` (its letters may) and `rest` (all of it may).
-`_columns` relies on that to read all lines of one shape at once. python-can's readers stop at the first bad line or
+`_shape` relies on that to read all lines of one shape at once. python-can's readers stop at the first bad line or
 drop it silently, and cannot say where it was.
 """
 
