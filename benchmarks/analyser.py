@@ -2,6 +2,7 @@
 
     python benchmarks/analyser.py [--frames N] [--formats blf,asc] [--parts formats,text,dbc,memory]
     python benchmarks/analyser.py --log FILE --dbc FILE.dbc
+    python benchmarks/analyser.py --traffic FILE --dbc FILE.dbc --parts formats
 
 The peer is the usual loop of python-can and cantools, and for MF4 also asammdf's `extract_bus_logging`. Both only
 decode; oilgate also writes the table. Needs Linux, pyarrow, asammdf, and 200 bytes of temporary space for
@@ -20,7 +21,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from analyser_formats import FORMATS
-from analyser_log import write_dbc, write_large_dbc
+from analyser_log import TRAFFIC, write_dbc, write_large_dbc
 
 from fieldcan.analysis import Log
 
@@ -99,7 +100,11 @@ class Bench:
         self.dbc, self.table = folder / "machine.dbc", folder / "signals.parquet"
         self.results: list[bool] = []
         self._script_s: dict[str, float] = {}
-        write_dbc(self.dbc)
+        if options.traffic:
+            self.dbc = options.dbc
+            TRAFFIC.append(options.traffic)
+        else:
+            write_dbc(self.dbc)
 
     def cpu_s(self, *command: object, rounds: int | None = None, stdin: Path | None = None) -> float:
         costs_s = []
@@ -133,7 +138,7 @@ class Bench:
 
     def formats(self) -> None:
         frames, part = self.options.frames, self.options.peer_frames
-        print(f"CPU time of decode -o .parquet for {frames:,} frames, with a DBC for all 40 parameter groups.")
+        print(f"CPU time of decode -o .parquet for {frames:,} frames, with {self.dbc.name}.")
         print(f"The script is timed on up to {part:,} frames (MF4: a fifth of that) and scaled, but for its start-up.")
         print("* python-can cannot read this format, so the script has the same frames as a candump log.")
         for name in self.options.formats:
@@ -224,10 +229,11 @@ def main() -> None:
     parser.add_argument("--parts", **names(PARTS))
     parser.add_argument("--rounds", type=int, default=3, help="the median counts")
     parser.add_argument("--log", type=Path, help="your own log, instead of all that")
+    parser.add_argument("--traffic", type=Path, help="a log whose frames are repeated, instead of the made-up ones")
     parser.add_argument("--dbc", type=Path, help="its DBC")
     options = parser.parse_args()
-    if bool(options.log) != bool(options.dbc):
-        parser.error("--log and --dbc go together")
+    if bool(options.log or options.traffic) != bool(options.dbc):
+        parser.error("--dbc goes with --log or --traffic")
     with tempfile.TemporaryDirectory() as name:
         bench = Bench(Path(name), options)
         bench.warm_up()

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from analyser_log import SECONDS, one_round
+from analyser_log import one_round
 
 from fieldcan import Frame
 
@@ -25,7 +25,7 @@ def _rounds(count: int) -> Iterator[np.ndarray]:
     """The microseconds since the start of each round's frames."""
     times_us = np.rint(np.array([frame.timestamp_s for frame in one_round()]) * 1e6).astype(np.int64)
     for number, done in enumerate(range(0, count, len(times_us))):
-        yield times_us[: count - done] + number * SECONDS * 10**6
+        yield times_us[: count - done] + number * (times_us[-1] // 10**6 + 1) * 10**6
 
 
 def _text(header: str, start: Callable[[int, int], str], end: Callable[[Frame], str]) -> Writer:

@@ -10,7 +10,9 @@ import random
 from pathlib import Path
 
 from fieldcan import Frame
+from fieldcan.analysis import Log
 
+TRAFFIC: list[Path] = []
 SECONDS = 100
 _ADDRESSES = (0x00, 0x03, 0x0B, 0x21, 0x31)
 _PERIODS_S = (0.01, 0.02, 0.05, 0.05, 0.1, 0.1, 0.5, 1.0)
@@ -61,7 +63,12 @@ def _frames() -> list[tuple[float, str]]:
 
 @functools.cache
 def one_round() -> list[Frame]:
-    """The machine's 100 seconds, which a log repeats."""
+    """What a log repeats: the machine's 100 seconds, or the classic data frames of the log that TRAFFIC names."""
+    if TRAFFIC:
+        with Log(*TRAFFIC) as log:
+            frames = [frame for _, frame in log if not (frame.fd or frame.remote or frame.error)]
+        frames.sort(key=lambda frame: frame.timestamp_s)
+        return [frame._replace(timestamp_s=frame.timestamp_s - frames[0].timestamp_s) for frame in frames]
     texts = [(time_s, *text.split("#")) for time_s, text in _frames()]
     return [Frame(int(name, 16), bytes.fromhex(data), len(name) == 8, timestamp_s=at_s) for at_s, name, data in texts]
 

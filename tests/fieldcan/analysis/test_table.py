@@ -6,7 +6,7 @@ import random
 import pytest
 
 from fieldcan.analysis import Definitions, Log, signal_batches, write_signal_table
-from fieldcan.analysis.reports import _rows
+from fieldcan.analysis.reports import _parquet, _rows
 from tests.rigs.logs import log_text
 
 parquet = pytest.importorskip("pyarrow.parquet")
@@ -56,7 +56,8 @@ def test_a_stream_that_outlives_its_log_fails_and_is_not_empty(bench):
 
 @pytest.mark.parametrize("is_noisy", [False, True])
 @pytest.mark.parametrize("signals", [1, 63, 64])
-def test_each_row_has_its_frames_time_and_only_steady_values_are_compressed(bench, signals, is_noisy):
+def test_each_row_has_its_frames_time_and_only_steady_values_are_compressed(bench, monkeypatch, signals, is_noisy):
+    monkeypatch.setattr(_parquet, "_ALWAYS_COMPRESSED_ROWS", 10_000)
     rng, count = random.Random(1), 20_000 // signals
     dbc = ["BO_ 291 Wide: 8 X", *(f' SG_ S{at} : {at % 32}|32@1+ (1,0) [0|0] "" X' for at in range(signals))]
     words = [rng.getrandbits(64) if is_noisy else 0x0102_0304_0506 for _ in range(count)]

@@ -19,7 +19,8 @@ _INT32, _DOUBLE, _BYTE_ARRAY = 1, 5, 6
 _PLAIN, _RLE, _RLE_DICTIONARY = 0, 3, 8
 _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
 _UNCOMPRESSED, _ZSTD = 0, 6
-_SAMPLE_VALUES, _WORTHWHILE_SHARE = 4096, 1 / 3
+_SAMPLE_VALUES, _WORTHWHILE_SHARE = 8192, 1 / 3
+_ALWAYS_COMPRESSED_ROWS = 100_000
 _LONGEST_SHORT_RUN = 63
 
 
@@ -131,10 +132,10 @@ class ParquetWriter:
         self._rows, self._place = 0, file.write(_MAGIC)
 
     def write(self, columns: Sequence[Column], count: int) -> None:
-        """One row group. Noisy numbers make most of it and shrink little, so with those nothing is compressed."""
+        """One row group. A large one of noisy numbers stays plain: compressing it would take as long as all else."""
         samples = [each[count // 2 :][:_SAMPLE_VALUES] for each in columns if isinstance(each, np.ndarray)]
         is_noisy = any(len(self._quick_codec.compress(each)) > each.nbytes * _WORTHWHILE_SHARE for each in samples)
-        codec = _UNCOMPRESSED if is_noisy else _ZSTD
+        codec = _UNCOMPRESSED if is_noisy and count > _ALWAYS_COMPRESSED_ROWS else _ZSTD
         chunks = [self._chunk(*pair, count, codec) for pair in zip(self._schema, columns, strict=True)]
         size = sum(chunk[3][6] for chunk in chunks)
         self._row_groups.append(_struct({1: chunks, 2: _Long(size), 3: _Long(count)}))
