@@ -203,6 +203,9 @@ class Column(NamedTuple):
     present: Array | None
 
 
+Presence = tuple[Signal, Array | None]
+
+
 class Layout:
     """The signals of one message of `length` bytes. With `all_or_nothing`, a shorter frame gives none of them."""
 
@@ -215,6 +218,8 @@ class Layout:
         self.length = length
         self._all_or_nothing = all_or_nothing
         self._by_name = {signal.name: signal for signal in self.signals}
+        selecting = {signal.multiplexer for signal in self.signals}
+        self._multiplexers = [signal for signal in self.signals if signal.name in selecting]
 
     @classmethod
     def from_dbc(cls, message: "Message", *, j1939: bool) -> "Layout":
@@ -231,32 +236,32 @@ class Layout:
         """The signals that payloads of `length` bytes hold."""
         return [Column(signal, signal.raw(data), present) for signal, present in self.present(data, length)]
 
-    def present(self, data: Array, length: int) -> list[tuple[Signal, Array | None]]:
+    def present(self, data: Array, length: int) -> list[Presence]:
         """Likewise, but without their raw values."""
         if self._all_or_nothing and length < self.length:
             return []
-        found: dict[str, tuple[Signal, Array | None] | None] = {}
-        selectors: dict[str, Array] = {}
+        found: dict[str, Presence | None] = {}
+        raws = {each: each.raw(data) for each in self._multiplexers if each.end_byte <= length}
+        return [each for signal in self.signals if (each := self._find(signal, length, raws, found))]
 
-        def find(signal: Signal) -> tuple[Signal, Array | None] | None:
-            if signal.name in found or signal.end_byte > length:
-                return found.get(signal.name)
-            found[signal.name] = present = None  # ends a circle of multiplexers
-            if signal.multiplexer:
-                multiplexer, values = self._by_name.get(signal.multiplexer), signal.multiplexer_values
-                if multiplexer is None or (above := find(multiplexer)) is None:
-                    return None
-                if (selector := selectors.get(multiplexer.name)) is None:
-                    selector = selectors[multiplexer.name] = above[0].raw(data)
-                present = selector == values[0] if len(values) == 1 else np.isin(selector, values)
-                if above[1] is not None:
-                    present &= above[1]
-                if not present.any():
-                    return None
-            found[signal.name] = signal, present
-            return signal, present
-
-        return [each for signal in self.signals if (each := find(signal))]
+    def _find(
+        self, signal: Signal, length: int, raws: dict[Signal, Array], found: dict[str, Presence | None]
+    ) -> Presence | None:
+        if signal.name in found or signal.end_byte > length:
+            return found.get(signal.name)
+        found[signal.name] = present = None  # ends a circle of multiplexers
+        if signal.multiplexer:
+            multiplexer, values = self._by_name.get(signal.multiplexer), signal.multiplexer_values
+            if multiplexer is None or (above := self._find(multiplexer, length, raws, found)) is None:
+                return None
+            raw = raws[above[0]]
+            present = raw == values[0] if len(values) == 1 else np.isin(raw, values)
+            if above[1] is not None:
+                present &= above[1]
+            if not present.any():
+                return None
+        found[signal.name] = signal, present
+        return signal, present
 
 
 def _dbc_signals(message: "Message", j1939: bool) -> list[Signal]:
