@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from oilgate.history.proof._result import Proof
 
 MAX_WAITING_RECORDS = 20_000
-_MAX_RECORD_BYTES = 1024
 _EARLIER_MOMENTS, _EARLY_PROOFS = 16, 8
 
 
@@ -78,12 +77,13 @@ class HistoryRecovery:
             # The live values may be read just after the records.
             is_whole = key in self._keys and all(each in self._objects for each in self._measured_keys)
             return self._settle() if self._waiting and is_whole and self._proofs < _EARLY_PROOFS else []
-        position, raw = self._position, transfer.data
-        self._position = None if position is None else position + 1
-        if not transfer.as_announced or len(raw) > _MAX_RECORD_BYTES:
-            return [self._raw_note(position, raw, "the record did not have its announced size, or is far too long")]
+        from oilgate.history._layout import MAX_RECORD_BYTES
         from oilgate.history.proof._evidence import is_blank
 
+        position, raw = self._position, transfer.data
+        self._position = None if position is None else position + 1
+        if not transfer.as_announced or len(raw) > MAX_RECORD_BYTES:
+            return [self._raw_note(position, raw, "the record did not have its announced size, or is far too long")]
         if is_blank(raw):
             return []  # an unused position
         self._waiting.append((position, raw))

@@ -164,3 +164,31 @@ def test_a_log_without_frames_gives_no_all_clear(bench):
     assert [each["code"] for each in report.to_dict()["findings"]] == ["no_frames"]
     assert "nothing was checked" in report.to_text()
     assert "nothing was checked" in report.to_html()
+
+
+def dm13(first_byte, *times_s, to=0xFF):
+    return [(time_s, f"18DF{to:02X}F9#{first_byte:02X}FFFF0FFFFFFFFF") for time_s in times_s]
+
+
+PAUSING = [each for address in (0, 3, 11) for each in ecu(address, (0, 20), (50, 100))]
+HELD = dm13(0xFF, 25, 30, 35, 40, 45)
+OBEYED = [("info", "broadcast_stop", 249, ["ecu_silent"])]
+IN_VAIN = ("info", "broadcast_stop", 249, [])
+POWER_CYCLE = ("warning", "power_cycle", None, ["ecu_silent"])
+
+
+@pytest.mark.parametrize(
+    ("frames", "expected"),
+    [
+        ([*PAUSING, *dm13(0x3F, 20), *HELD, *dm13(0x7F, 49.9)], OBEYED),
+        ([*PAUSING, *dm13(0xFC, *range(20, 45))], OBEYED),
+        ([*ecu(1, (0, 96)), *dm13(0x3F, 96, to=1)], OBEYED),
+        ([*ecu(1, (0, 20)), *PAUSING, *dm13(0x3F, 20), *HELD], [*SILENT, *OBEYED]),
+        ([*ecu(1, (0, 20), (50, 100)), *dm13(0x3F, 20, to=2), *HELD], [*SILENT, IN_VAIN]),
+        ([*PAUSING, *dm13(0x3F, 20)], [POWER_CYCLE, IN_VAIN]),
+        ([*PAUSING, *dm13(0xCF, 20), *HELD], [POWER_CYCLE]),
+    ],
+    ids=["held", "repeated", "to the end", "one stays away", "another was told", "ran out", "other network"],
+)
+def test_silence_on_a_testers_order_is_no_fault(bench, frames, expected):
+    assert found(bench, BUS, frames) == expected

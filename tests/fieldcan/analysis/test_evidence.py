@@ -1,4 +1,4 @@
-"""CANopen is taken on evidence only."""
+"""CANopen is taken on evidence only, and J1939 unless there is some against it."""
 
 import pytest
 from canopen import ObjectDictionary
@@ -73,3 +73,29 @@ def test_guard_requests_that_lost_their_remote_flag(bench):
     frames = [each for reply in ("05", "85") * 3 for each in ("702#", f"702#{reply}")]
     assert [event.kind for event in bench.events(*frames)] == ["guard_request", "guard_reply"] * 6
     assert bench.findings(*frames) == []
+
+
+OWN_29_BITS = [f"{each:08X}#FFFFFFFFFFFFFFFF" for each in (0x0800008, 0x2104136, 0x381526C, 0x618A001, 0x10EB0040)]
+TRUCK = ["0CF00400#FFFFFF401FFFFFFF", "18FEEE00#7DFFFFFFFFFFFFFF"]
+
+
+@pytest.mark.parametrize(
+    ("frames", "protocol", "kinds"),
+    [
+        (OWN_29_BITS, "auto", ["frame"] * 5),
+        ([*OWN_29_BITS, "18DAF110#03410D20AAAAAAAA"], "auto", [*["frame"] * 5, "pgn"]),
+        (OWN_29_BITS[:3], "auto", ["pgn"] * 3),
+        ([*OWN_29_BITS[:4], *TRUCK], "auto", ["pgn"] * 6),
+        (OWN_29_BITS[:4], "j1939", ["pgn"] * 4),
+    ],
+)
+def test_a_cars_own_29_bit_identifiers_are_no_j1939(bench, frames, protocol, kinds):
+    assert [event.kind for event in bench.events(*frames, protocol=protocol)] == kinds
+
+
+def test_such_a_car_has_no_ecus_and_all_its_values_count(bench):
+    database = bench.database(f'BO_ {0x82104136} Fuel: 8 X\n SG_ Level : 0|8@1+ (1,0) [0|0] "" X')
+    report = bench.report(*OWN_29_BITS, databases=[database])
+    assert report["nodes"] == report["findings"] == []
+    assert "no J1939" in report["channels"][0]["decision"]
+    assert bench.events(*OWN_29_BITS, databases=[database])[1].fields["signals"] == {"Level": 255}

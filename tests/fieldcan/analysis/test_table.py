@@ -1,12 +1,14 @@
 """The three forms of the signal table hold the same rows."""
 
 import csv
+import gc
 import random
 
 import pytest
 
-from fieldcan.analysis import Definitions, Log, signal_batches, write_signal_table
+from fieldcan.analysis import Definitions, Log, analyze, signal_batches, write_signal_table
 from fieldcan.analysis.reports import _parquet, _rows
+from fieldcan.logs import _files, _log
 from tests.rigs.logs import log_text
 
 parquet = pytest.importorskip("pyarrow.parquet")
@@ -81,3 +83,21 @@ def test_more_labels_than_a_byte_can_number(bench):
     with Log(bench.log(*(f"123#{raw.to_bytes(2, 'little').hex()}" for raw in range(400)))) as log:
         table = signal_batches(log, Definitions(databases=[bench.database(dbc)])).read_all()
     assert table["text"].to_pylist() == [f"state {raw}" for raw in range(400)]
+
+
+@pytest.mark.parametrize("read", [analyze, lambda log: signal_batches(log).read_all()])
+def test_no_block_waits_for_the_garbage_collector(bench, monkeypatch, read):
+    monkeypatch.setattr(_files, "CHUNK_BYTES", 1500)
+    monkeypatch.setattr(_log, "BLOCK_FRAMES", 1)
+
+    def garbage(frames):
+        gc.collect()
+        with Log(bench.log(*["0CF00400#FFFFFF401FFFFFFF"] * frames)) as log:
+            read(log)
+        return gc.collect()
+
+    gc.disable()
+    try:
+        assert garbage(300) + 50 > garbage(3000)
+    finally:
+        gc.enable()

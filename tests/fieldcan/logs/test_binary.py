@@ -137,7 +137,10 @@ def test_blf_objects_of_canoe_are_read_as_python_can_reads_them(bench):
     assert (len(frames), log.other_lines, log.unreadable) == (4, 1, [])
 
 
-@pytest.mark.parametrize(("version", "compression"), [("4.10", 0), ("4.10", 1), ("4.11", 2), ("4.20", 0), ("4.20", 2)])
+@pytest.mark.parametrize(
+    ("version", "compression"),
+    [("4.10", 0), ("4.10", 1), ("4.11", 2), ("4.20", 0), ("4.20", 2), *(("4.30", each) for each in range(3, 7))],
+)
 def test_an_mf4_that_asammdf_has_sorted_is_the_same(bench, pieces, version, compression):
     asammdf = pytest.importorskip("asammdf")
     frames = [frame._replace(data=frame.data.ljust(8)[:8], fd=False) for frame in FRAMES]

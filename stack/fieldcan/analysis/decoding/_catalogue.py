@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 TROUBLE_CODE_PGNS = (j1939.PGN_DM1, j1939.PGN_DM2, 65231, 65236, 64949, 64898, 64896)
 _TEXT_PGNS = {64965: "ecu_identification", 65131: "drivers"}
 _PGN_VIN = 65260
+PGN_DM13 = 57088
 _VIN_REPLIES = (b"\x62\xf1\x90", b"\x49\x02\x01")  # UDS and OBD
 _PGN_PRODUCT_INFORMATION = 126996
 
@@ -84,6 +85,7 @@ class PgnCatalogue:
             j1939.PGN_ADDRESS_CLAIMED: self._claim,
             **dict.fromkeys(TROUBLE_CODE_PGNS, self.trouble_codes),
             **{pgn: functools.partial(_texts, key) for pgn, key in _TEXT_PGNS.items()},
+            PGN_DM13: self._broadcast_command,
             _PGN_VIN: self._vin,
             DIAGNOSTIC_PGN: self._diagnostic_vin,
             _PGN_PRODUCT_INFORMATION: self._product,
@@ -155,6 +157,13 @@ class PgnCatalogue:
             "trouble_codes": listed,
             "lamps": list(lamps),
         }
+
+    @staticmethod
+    def _broadcast_command(data: bytes) -> Details:
+        """Two bits for each network: 0 stops, 1 starts. The top two are for this one, the lowest for the main one."""
+        commands = {data[0] >> 6, data[0] & 3} if len(data) == 8 else set()
+        word = "stop" if 0 in commands else "start" if 1 in commands else None
+        return (f"{word} broadcasts", {"broadcasts": word}) if word else ("", {})
 
     @staticmethod
     def _vin(data: bytes) -> Details:

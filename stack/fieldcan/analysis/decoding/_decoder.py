@@ -57,8 +57,8 @@ class Definitions:
     """What the analyser is told about a bus: cantools databases, and canopen dictionaries by node ID.
 
     `protocol` says what frames are taken for: CANopen for 11-bit identifiers, J1939 for 29-bit ones, `both` or `none`.
-    `auto` is `both`, but for CANopen wants evidence. With `standard`, the shipped J1939 signals fill in the PGNs that
-    the databases lack. `knowledge` recognises particular devices.
+    `auto` is `both`, but wants evidence for CANopen and none against J1939. With `standard`, the shipped J1939 signals
+    fill in the PGNs that the databases lack. `knowledge` recognises particular devices.
     """
 
     databases: "Sequence[Database]" = ()
@@ -185,7 +185,7 @@ class Decoder:
             if (channel := self.channels.get(number)) is None:
                 channel = self.channels[number] = _Channel(self.definitions, self.catalogue)
             if flags & EXTENDED:
-                is_news |= channel.j1939.note_sender(can_id)
+                is_news |= channel.j1939.note_identifier(can_id)
                 continue
             before, message = channel.evidence.state, self._messages.get((can_id, False))
             if message is None:
@@ -215,8 +215,11 @@ class Decoder:
         if protocol in ("auto", "both", "canopen") and message is None and length <= 8:
             is_covered = protocol != "auto" or channel.evidence.covers(can_id)
             stream = channel.canopen.stream(can_id, flags, length, predefined=is_covered)
+        # Cars share J1939's identifiers for diagnostics.
+        is_plausible = not channel.j1939.is_foreign or can_id >> 8 & 0x3FF00 == isotp.DIAGNOSTIC_PGN
+        is_j1939 = protocol in ("both", "j1939") or (protocol == "auto" and is_plausible)
         # A message that the logger has put together is J1939 whatever the frames are taken for.
-        if (protocol in ("auto", "both", "j1939") and extended and stream is None) or flags & ASSEMBLED:
+        if (is_j1939 and extended and stream is None) or flags & ASSEMBLED:
             stream = channel.j1939.stream(can_id, flags, length)
         if stream is None:
             layout = Layout.from_dbc(message, j1939=False) if message else None

@@ -43,7 +43,7 @@ class Analysis:
         self._take_notes(block)
         self.frames += len(block.time_s)
         self.now_s = float(block.elapsed_s[-1])
-        self.j1939.check_requests(self.now_s)
+        self.j1939.check_overdue(self.now_s)
 
     def advance(self, time_s: float | None = None, *, at_end: bool = False) -> None:
         """Find what is overdue at a time on the frames' clock, or at the last frame."""
@@ -53,7 +53,7 @@ class Analysis:
         self._take_notes(block)
         self.canopen.check_heartbeats(now_s)
         self.judged_s = now_s
-        self.j1939.check_requests(now_s)
+        self.j1939.check_overdue(now_s)
 
     def causes(self, more: Iterable[Finding] = ()) -> list[Finding]:
         """The findings so far that follow from no other, most urgent first."""

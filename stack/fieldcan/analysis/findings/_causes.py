@@ -12,6 +12,7 @@ from typing import NamedTuple
 from fieldcan.analysis.decoding._events import CANOPEN, J1939
 from fieldcan.analysis.decoding._signals import Severity
 from fieldcan.analysis.findings._findings import MAX_SUBJECTS, Finding, Occurrence, Party, by_urgency
+from fieldcan.j1939._identifier import GLOBAL_ADDRESS
 
 OUTAGES = ("ecu_silent", "heartbeat_lost", "guarding_lost")
 _TOGETHER_S = 3.0
@@ -144,16 +145,35 @@ def _power_cycles(findings: list[Finding], channel: str | None, present: Collect
         cause.occurrences.append(Occurrence(start_s, returns_s[len(returns_s) // 2] if returns_s else math.inf))
         cause.count, cause.last_s = cause.count + 1, start_s
         cause.subjects |= dict.fromkeys(str(each.party) for each in sorted(group, key=lambda each: each.party.order))
-        edges = _within(
-            *((at_s - _BEFORE_S, at_s + _AFTER_S) for at_s in (*(each.start_s for each in group), *returns_s))
-        )
-        for finding in findings:
-            if finding.party.channel in (channel, None) and (test := _in_power_cycle(finding, group, edges)):
-                _move(finding, cause, test)
+        _take_symptoms(findings, cause, group)
     return list(causes.values())
 
 
-def _in_power_cycle(finding: Finding, group: list[_Outage], edges: Test) -> Test | None:
+def _ordered_silences(findings: list[Finding], order: Finding) -> None:
+    """An ECU that is told to stop its broadcasts is at fault only if it stays away when that is over."""
+    told = [
+        _Outage(at.start_s, _end_s(at), each.party)
+        for each in findings
+        if each.code == "ecu_silent" and each.party.channel == order.party.channel
+        if order.peer in (each.party.node, GLOBAL_ADDRESS)
+        for at in each.occurrences
+    ]
+    for stop in order.occurrences:
+        begun = (each for each in told if abs(each.start_s - stop.start_s) <= _TOGETHER_S)
+        if group := [each for each in begun if each.end_s <= _end_s(stop) + _AFTER_S]:
+            order.replaces = True
+            _take_symptoms(findings, order, group)
+
+
+def _take_symptoms(findings: list[Finding], cause: Finding, group: list[_Outage]) -> None:
+    times_s = (at_s for each in group for at_s in (each.start_s, each.end_s) if at_s < math.inf)
+    edges = _within(*((at_s - _BEFORE_S, at_s + _AFTER_S) for at_s in times_s))
+    for finding in findings:
+        if finding.party.channel in (cause.party.channel, None) and (test := _symptom_test(finding, group, edges)):
+            _move(finding, cause, test)
+
+
+def _symptom_test(finding: Finding, group: list[_Outage], edges: Test) -> Test | None:
     own = [each for each in group if _involves(finding, each.party)]
     if finding.code in OUTAGES:
         return _within(*((each.start_s, each.start_s) for each in own))
@@ -252,6 +272,8 @@ def by_cause(found: Iterable[Finding], present: Collection[Party]) -> list[Findi
     """The findings that follow from no other, most urgent first. `present` are the nodes that sent frames."""
     findings = [dataclasses.replace(each, consequences=[]) for each in found]
     _link(findings, ("trouble_code", "emergency"))
+    for order in (each for each in findings if each.code == "broadcast_stop"):
+        _ordered_silences(findings, order)
     for channel in {each.party.channel for each in findings} - {None}:
         senders = {party for party in present if party.channel == channel}
         own = [each for each in findings if each.party.channel == channel]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldcan.analysis.decoding._catalogue import PgnCatalogue
+from fieldcan.analysis.decoding._catalogue import PGN_DM13, PgnCatalogue
 from fieldcan.analysis.decoding._events import J1939, Batch, DecodedBlock, Fields, Note
 from fieldcan.analysis.decoding._signals import Severity
-from fieldcan.analysis.findings._findings import Findings, Party
+from fieldcan.analysis.findings._findings import Findings, Occurrence, Party
 from fieldcan.j1939 import _identifier as j1939
 from fieldcan.j1939._requests import ACK, CANNOT_RESPOND
 from fieldcan.j1939.transport._reassembly import BAM, EXTENDED_RTS, REPLY_TIMEOUT_S, RTS
@@ -26,6 +26,7 @@ _TRANSPORT_SEVERITIES: dict[str, Severity] = {
 _MAX_KINDS_OF_REQUESTS = 100
 _OPENINGS = {j1939.PGN_TRANSPORT_CONTROL: (BAM, RTS), j1939.PGN_EXTENDED_CONTROL: (EXTENDED_RTS,)}
 _GREETING_S = 0.25
+_STOP_LASTS_S = 6.0  # after the last DM13
 _LATE_DATA_FMIS = (9, 19)
 _LAMPS: dict[str, tuple[str, Severity]] = {
     "red_stop": ("Red stop lamp on", "error"),
@@ -63,6 +64,8 @@ class J1939Checks:
         self._claims_due_s: dict[str | None, float] = {}
         """Until when a claim on a channel answers a request or another claim."""
         self._holders: dict[Party, str] = {}
+        self._stops: dict[tuple[str | None, int], tuple[Occurrence, float]] = {}
+        """By channel and destination: an order to stop broadcasts, and when it runs out."""
 
     def add_fault(self, party: Party, note: Note, time_s: float) -> None:
         fields, cause = note.fields, note.fields["cause"]
@@ -90,7 +93,8 @@ class J1939Checks:
         if self._requests:
             self._match_answers(batches, block)
 
-    def check_requests(self, now_s: float) -> None:
+    def check_overdue(self, now_s: float) -> None:
+        self._end_stops(now_s)
         late = [request for request in self._requests if now_s - request.time_s > REPLY_TIMEOUT_S]
         waiting = [request for request in self._requests if now_s - request.time_s <= REPLY_TIMEOUT_S]
         self._requests = [request._replace(row=-1) for request in waiting[-MAX_OPEN_REQUESTS:]]
@@ -130,6 +134,8 @@ class J1939Checks:
                 self._askers[key] = party.node
             if details["requested_pgn"] == j1939.PGN_ADDRESS_CLAIMED:
                 self._claims_due_s[party.channel] = time_s + REPLY_TIMEOUT_S
+        elif pgn == PGN_DM13:
+            self._on_broadcast_command(party, stream.fields["destination"], details.get("broadcasts"), time_s)
         elif "claim" in details:
             self._on_claim(party, ecu, details["claim"], time_s)
         elif "answer" in details:
@@ -153,6 +159,23 @@ class J1939Checks:
         late = [text for text, fmi in fmis.items() if fmi in _LATE_DATA_FMIS]
         self._findings.set_states("trouble_code", party, None, active, time_s, missing_peers=late)
         self._findings.set_states("lamp", party, None, dict(_LAMPS[lamp] for lamp in details["lamps"]), time_s)
+
+    def _on_broadcast_command(self, party: Party, destination: int, command: str | None, time_s: float) -> None:
+        """Any DM13 but a start keeps up the stops that it is addressed to."""
+        self._end_stops(time_s)
+        if command == "stop" and (party.channel, destination) not in self._stops:
+            text = f"Told {_address_text(destination)} to stop broadcasting (DM13), as a tester does to program an ECU"
+            stop = self._findings.add("info", "broadcast_stop", party, text, time_s, math.inf, peer=destination)
+            self._stops[party.channel, destination] = stop, time_s
+        for (channel, told), (stop, _) in self._stops.items():
+            if channel == party.channel and destination in (told, j1939.GLOBAL_ADDRESS):
+                self._stops[channel, told] = stop, time_s if command == "start" else time_s + _STOP_LASTS_S
+
+    def _end_stops(self, now_s: float) -> None:
+        for key, (stop, until_s) in list(self._stops.items()):
+            if now_s >= until_s:
+                stop.end_s = until_s
+                del self._stops[key]
 
     def _on_claim(self, party: Party, ecu: EcuState, claim: Fields, time_s: float) -> None:
         name, holder = claim["name"], self._holders.get(party)

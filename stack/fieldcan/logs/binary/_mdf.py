@@ -1,6 +1,6 @@
 """The blocks of an ASAM MDF 4 file, as far as bus logging needs them.
 
-A data group has one run of bytes, which may be cut into blocks and deflated. It holds the records of one channel group,
+A data group has one run of bytes, which may be cut into blocks and packed. It holds the records of one channel group,
 or, as loggers write it, of several, each record behind its group's ID. A channel says where its bits lie in a record.
 asammdf sorts and finishes a whole file before it gives a frame; this reads it as it is, in bounded memory.
 """
@@ -28,6 +28,7 @@ _MAX_NESTING = 4
 _STALE_COUNTS, _STALE_LAST_SIZE, _STALE_OFFSETS = 0x01, 0x04, 0x40
 VARIABLE, MASTER, _VIRTUAL_MASTER, _VIRTUAL = 1, 2, 3, 6
 _LINEAR, _RATIONAL, _FORMULA, _INTERPOLATED, _TABLE, _RANGES = range(1, 7)
+_CODECS = ("deflate", "zstd", "lz4")
 _PLAIN_DATA = (b"##DT", b"##SD", b"##DV")
 
 
@@ -221,18 +222,20 @@ class MdfFile:
 
     def _inflated(self, block: _Block) -> bytes:
         method, columns, size, packed_size = struct.unpack_from("<2xBxLQQ", block.body)
-        if method > 1:
-            raise DamageError("the MF4 file is packed with Zstandard or LZ4; save it with deflate, or unpacked")
+        if method >= 2 * len(_CODECS):
+            raise damage("a block is packed in an unknown way")
+        codec, is_transposed = _CODECS[method // 2], method % 2
         if max(size, packed_size) > MAX_RECORD_BYTES:
             raise damage(f"a block unpacks to more than {MAX_RECORD_BYTES:,} bytes")
         self.bytes_read += packed_size
         try:
-            content = inflated(self._read(block.body_at + 24, packed_size), size, size)
+            packed = self._read(block.body_at + 24, packed_size)
+            content = inflated(packed, size, size) if codec == "deflate" else _unpacked(packed, size, codec)
         except ValueError as error:
             raise damage(str(error)) from error
         if len(content) != size:
             raise damage("a packed block has not the size that it states")
-        if method == 0 or not 0 < columns <= size:
+        if not is_transposed or not 0 < columns <= size:
             return content
         transposed = size - size % columns
         return np.frombuffer(content, np.uint8, transposed).reshape(columns, -1).T.tobytes() + content[transposed:]
@@ -260,6 +263,18 @@ class MdfFile:
             rest = buffer[end:size]
         if rest or left:
             raise damage("it ends within a record" if rest else f"{left:,} records are missing")
+
+
+def _unpacked(packed: bytes, size: int, codec: str) -> bytes:
+    try:
+        import pyarrow
+    except ImportError as error:
+        raise DamageError(f'the MF4 file is packed with {codec}; run pip install ".[parquet]" in your clone') from error
+    try:  # as a stream, which does not fill up a block that is too short
+        content: bytes = pyarrow.input_stream(pyarrow.py_buffer(packed), codec).read(size + 1)
+    except OSError as error:
+        raise ValueError(str(error)) from error
+    return content
 
 
 def _unsorted(buffer: bytes, data_group: DataGroup) -> tuple[dict[ChannelGroup, Array], int, bool]:
