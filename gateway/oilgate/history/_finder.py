@@ -28,13 +28,17 @@ _SAMPLES = (14, 24, 48, 100, 300)
 _FEWEST_RECORDS, _UNLESS_SLOWER_THAN_S = 24, 3.0
 _DOUBTS_FOLLOWED, _COMPANY_RECORDS = 8, 16
 _MAX_DECLARED_BYTES = 1 << 14
-_STANDARDS = ("Time", "ISO", "SAE", "NAS", "GOST", "Conc")
 
 _log = logging.getLogger(__name__)
 
 
 def spread(indexes: range, count: int) -> list[int]:
     return sorted({indexes[round(n * (len(indexes) - 1) / (count - 1))] for n in range(count)} if indexes else ())
+
+
+def essential_columns(model: Model) -> list[str]:
+    """Those that records can prove by themselves, so that more evidence is worth seeking while one is open."""
+    return [name for name in model.columns if name.startswith(("Time", "ISO", "SAE", "NAS", "GOST", "Conc"))]
 
 
 def add_sample(evidence: Evidence, indexes: Mapping[bytes, int]) -> None:
@@ -92,8 +96,7 @@ class LayoutFinder:
     @property
     def is_settled(self) -> bool:
         """More records would tell nothing: what is still open takes live values."""
-        wanted = [name for name in self._model.columns if name.startswith(_STANDARDS)]
-        rows = map(self.decode, self.evidence.records)
+        wanted, rows = essential_columns(self._model), map(self.decode, self.evidence.records)
         gaps = sum(any(values.get(name) is None for name in wanted) for values in rows)
         return self.proof is not None and gaps <= len(self.evidence.records) // 50
 
@@ -159,7 +162,7 @@ class LayoutFinder:
     def _is_worth_a_look(self, raw: bytes, values: Values) -> bool:
         if self.proof is None or not values or self._doubts >= _DOUBTS_FOLLOWED or raw in self.evidence.records:
             return False
-        has_gap = any(values[name] is None for name in self.proof.bases if name.startswith(_STANDARDS))
+        has_gap = any(values[name] is None for name in essential_columns(self._model) if name in self.proof.bases)
         return has_gap and len(self.evidence.records) + _COMPANY_RECORDS <= MAX_RECORDS
 
 
