@@ -40,19 +40,19 @@ def _set_up(
         logging.getLogger(library).setLevel(logging.WARNING if verbose else logging.CRITICAL)
 
 
-def build_app(word: str = "") -> typer.Typer:
-    """With all commands, or with that one alone if the word names one."""
+def build_app(called: str = "") -> typer.Typer:
+    """With all commands, or to save time with the called one alone."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_set_up)
     names = [module.name for module in pkgutil.iter_modules(_commands.__path__)]
-    for name in [word] if word in names else names:
+    for name in [called] if called in names else names:
         importlib.import_module(f"{_commands.__name__}.{name}").register(app)
     return app
 
 
-def build_command(word: str = "") -> Any:
+def build_command(called: str = "") -> Any:
     """The app as it runs: every command has the safeguards of `_safety`, without asking for them."""
-    root = typer.main.get_command(build_app(word))
+    root = typer.main.get_command(build_app(called))
     _prepare(root, ())
     return root
 
@@ -82,7 +82,8 @@ def main() -> None:
     _safety.prepare_streams()
     _safety.unwind_on_signals()
     try:
-        exit_code = build_command("".join(sys.argv[1:2]))(prog_name="oilgate", standalone_mode=False)
+        called = sys.argv[1] if len(sys.argv) > 1 else ""
+        exit_code = build_command(called)(prog_name="oilgate", standalone_mode=False)
         sys.stdout.flush()
     except _WrongCall as error:
         _fail(error.format_message(), error.exit_code)

@@ -187,8 +187,10 @@ POWER_CYCLE = ("warning", "power_cycle", None, ["ecu_silent"])
         ([*ecu(1, (0, 20), (50, 100)), *dm13(0x3F, 20, to=2), *HELD], [*SILENT, IN_VAIN]),
         ([*PAUSING, *dm13(0x3F, 20)], [POWER_CYCLE, IN_VAIN]),
         ([*PAUSING, *dm13(0xCF, 20), *HELD], [POWER_CYCLE]),
+        ([*PAUSING, *dm13(0x3F, *range(10, 48, 2))], OBEYED),
+        ([*ecu(1, (0, 93.5)), *dm13(0x3F, 96)], [*SILENT, IN_VAIN]),
+        ([*PAUSING, *dm13(0x3F, 20), *HELD, (51, "20000080#00")], [("warning", "error_frames", None, []), *OBEYED]),
     ],
-    ids=["held", "repeated", "to the end", "one stays away", "another was told", "ran out", "other network"],
 )
 def test_silence_on_a_testers_order_is_no_fault(bench, frames, expected):
     assert found(bench, BUS, frames) == expected

@@ -4,6 +4,7 @@ import pytest
 from canopen import ObjectDictionary
 
 from fieldcan.analysis import Log, analyze
+from fieldcan.logs import _files, _log
 from tests.rigs.logs import cyclic, upload
 
 EMERGENCY = "0C2#0042090000000000"
@@ -76,7 +77,12 @@ def test_guard_requests_that_lost_their_remote_flag(bench):
 
 
 OWN_29_BITS = [f"{each:08X}#FFFFFFFFFFFFFFFF" for each in (0x0800008, 0x2104136, 0x381526C, 0x618A001, 0x10EB0040)]
-TRUCK = ["0CF00400#FFFFFF401FFFFFFF", "18FEEE00#7DFFFFFFFFFFFFFF"]
+USUAL = [
+    "0CF00400#FFFFFF401FFFFFFF",
+    "18FECA00#10FF64000101FFFF",
+    "18FF0133#0000000000000000",
+    "18EEFF05#0100000000000080",
+]
 
 
 @pytest.mark.parametrize(
@@ -85,7 +91,8 @@ TRUCK = ["0CF00400#FFFFFF401FFFFFFF", "18FEEE00#7DFFFFFFFFFFFFFF"]
         (OWN_29_BITS, "auto", ["frame"] * 5),
         ([*OWN_29_BITS, "18DAF110#03410D20AAAAAAAA"], "auto", [*["frame"] * 5, "pgn"]),
         (OWN_29_BITS[:3], "auto", ["pgn"] * 3),
-        ([*OWN_29_BITS[:4], *TRUCK], "auto", ["pgn"] * 6),
+        *(([*OWN_29_BITS[:4], frame], "auto", ["pgn"] * 5) for frame in USUAL),
+        ([*["1806E5F4#00"] * 200, *OWN_29_BITS[:4]], "auto", ["pgn"] * 204),
         (OWN_29_BITS[:4], "j1939", ["pgn"] * 4),
     ],
 )
@@ -97,5 +104,22 @@ def test_such_a_car_has_no_ecus_and_all_its_values_count(bench):
     database = bench.database(f'BO_ {0x82104136} Fuel: 8 X\n SG_ Level : 0|8@1+ (1,0) [0|0] "" X')
     report = bench.report(*OWN_29_BITS, databases=[database])
     assert report["nodes"] == report["findings"] == []
-    assert "no J1939" in report["channels"][0]["decision"]
+    assert "J1939 reserves" in report["channels"][0]["decision"]
     assert bench.events(*OWN_29_BITS, databases=[database])[1].fields["signals"] == {"Level": 255}
+
+
+def test_j1939_is_not_taken_back_later_in_the_log(bench, monkeypatch):
+    monkeypatch.setattr(_files, "CHUNK_BYTES", 50_000)
+    monkeypatch.setattr(_log, "BLOCK_FRAMES", 1)
+    frames = [*["1806E5F4#00"] * 12_000, *OWN_29_BITS[1:4] * 1000]
+    assert {event.kind for event in bench.events(*frames)} == {"pgn"}
+
+
+def test_reserved_identifiers_beside_j1939_make_no_ecus(bench):
+    assert [node["node"] for node in bench.report(USUAL[0], *OWN_29_BITS[1:4])["nodes"]] == [0]
+
+
+def test_a_chargers_pgn_256_is_no_gear_request(bench):
+    charger, gearbox = bench.events("1801F456#AA01000000FFFFFF", "0C010305#FFFF7FFFFFFFFFFF")
+    assert charger.fields["signals"] == {}
+    assert gearbox.fields["signals"]["RequestedGear"] == 2

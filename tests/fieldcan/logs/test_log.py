@@ -343,6 +343,7 @@ def test_damaged_logs_read_the_same_by_column_and_by_line(tmp_path_factory, samp
         return
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_columns, "_MIN_LINES_OF_A_SHAPE", 10**9)
+        patch.setattr(_columns, "_MAX_LINES_AT_ONCE", 7)
         slow_frames, slow_log = read(path)
     assert [(name, frame[:6]) for name, frame in frames] == [(name, frame[:6]) for name, frame in slow_frames]
     times_s = [frame.timestamp_s for _, frame in slow_frames]

@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 TROUBLE_CODE_PGNS = (j1939.PGN_DM1, j1939.PGN_DM2, 65231, 65236, 64949, 64898, 64896)
 _TEXT_PGNS = {64965: "ecu_identification", 65131: "drivers"}
 _PGN_VIN = 65260
-PGN_DM13 = 57088
 _VIN_REPLIES = (b"\x62\xf1\x90", b"\x49\x02\x01")  # UDS and OBD
 _PGN_PRODUCT_INFORMATION = 126996
 
@@ -85,7 +84,7 @@ class PgnCatalogue:
             j1939.PGN_ADDRESS_CLAIMED: self._claim,
             **dict.fromkeys(TROUBLE_CODE_PGNS, self.trouble_codes),
             **{pgn: functools.partial(_texts, key) for pgn, key in _TEXT_PGNS.items()},
-            PGN_DM13: self._broadcast_command,
+            j1939.PGN_DM13: self._broadcast_command,
             _PGN_VIN: self._vin,
             DIAGNOSTIC_PGN: self._diagnostic_vin,
             _PGN_PRODUCT_INFORMATION: self._product,
@@ -106,9 +105,11 @@ class PgnCatalogue:
         return Defined(self._layouts[found], j1939.GLOBAL_ADDRESS if is_open else found.destination)
 
     def standard(self, pgn: int, priority: int, length: int) -> Layout | None:
-        """Only for what looks like J1939: other protocols have short frames, and low identifiers of priority 0."""
+        """Only for what looks like J1939: others have short frames, or number their addressed ones from 0 on."""
         message = self._standard.get(pgn) if self._uses_standard else None
-        if message is None or length < message.length or (not priority and not j1939.is_pdu2(pgn)):
+        if message is None or length < message.length:
+            return None
+        if not j1939.is_pdu2(pgn) and priority != j1939.parse_identifier(message.can_id).priority:
             return None
         if pgn not in self._standard_layouts:
             signals = (Signal(**signal._asdict()) for signal in message.signals())

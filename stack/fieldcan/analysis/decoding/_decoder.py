@@ -19,7 +19,7 @@ from fieldcan.analysis.decoding._canopen import SDO_REPLY, CanopenDecoder
 from fieldcan.analysis.decoding._catalogue import PgnCatalogue
 from fieldcan.analysis.decoding._envelope import intervals, run_starts
 from fieldcan.analysis.decoding._events import Assembled, Batch, DecodedBlock, Fields, Note, Stream
-from fieldcan.analysis.decoding._evidence import CanopenEvidence
+from fieldcan.analysis.decoding._evidence import CanopenEvidence, J1939Evidence
 from fieldcan.analysis.decoding._j1939 import J1939Decoder, fault_note
 from fieldcan.analysis.decoding._knowledge import Knowledge
 from fieldcan.analysis.decoding._segments import Segments
@@ -97,6 +97,7 @@ class _Channel:
     def __init__(self, definitions: Definitions, catalogue: PgnCatalogue) -> None:
         self.canopen = CanopenDecoder(definitions.dictionaries, definitions.knowledge)
         self.evidence = CanopenEvidence(self.canopen.nodes)
+        self.j1939_evidence = J1939Evidence(catalogue.name)
         self.segments = Segments()
         self.isotp_ids = set(isotp.DIAGNOSTIC_IDS)
         self.j1939 = J1939Decoder(catalogue, definitions.knowledge, self.segments)
@@ -185,7 +186,8 @@ class Decoder:
             if (channel := self.channels.get(number)) is None:
                 channel = self.channels[number] = _Channel(self.definitions, self.catalogue)
             if flags & EXTENDED:
-                is_news |= channel.j1939.note_identifier(can_id)
+                channel.j1939_evidence.add(can_id, length, len(data))
+                is_news |= channel.j1939.note_sender(can_id)
                 continue
             before, message = channel.evidence.state, self._messages.get((can_id, False))
             if message is None:
@@ -195,6 +197,8 @@ class Decoder:
             if may_be_isotp and can_id not in channel.isotp_ids and isotp.shows_isotp(data):
                 channel.isotp_ids.add(can_id)
                 is_news = True
+        for channel in self.channels.values():
+            is_news |= channel.j1939_evidence.judge()
         if is_news:
             self._streams.clear()
 
@@ -216,7 +220,7 @@ class Decoder:
             is_covered = protocol != "auto" or channel.evidence.covers(can_id)
             stream = channel.canopen.stream(can_id, flags, length, predefined=is_covered)
         # Cars share J1939's identifiers for diagnostics.
-        is_plausible = not channel.j1939.is_foreign or can_id >> 8 & 0x3FF00 == isotp.DIAGNOSTIC_PGN
+        is_plausible = not channel.j1939_evidence.is_foreign or can_id >> 8 & 0x3FF00 == isotp.DIAGNOSTIC_PGN
         is_j1939 = protocol in ("both", "j1939") or (protocol == "auto" and is_plausible)
         # A message that the logger has put together is J1939 whatever the frames are taken for.
         if (is_j1939 and extended and stream is None) or flags & ASSEMBLED:

@@ -1,4 +1,4 @@
-"""Whether the 11-bit frames of a channel are CANopen, and of which nodes.
+"""Whether the 11-bit frames of a channel are CANopen, and of which nodes; and whether its 29-bit frames are J1939.
 
 Any bus may use CANopen's identifiers, so their content decides. Proof is what hardly happens by chance: a heartbeat,
 an SDO request with its reply, an NMT command. A hint is a frame that merely fits, such as an emergency. Hints count
@@ -6,18 +6,21 @@ where there is proof on the channel, or no frame that CANopen would not allow. P
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from fieldcan.analysis.decoding._lss import MASTER_ID, SLAVE_ID
 from fieldcan.canopen import _nmt as nmt
+from fieldcan.j1939 import _identifier as j1939
 from fieldcan.logs._block import Array
 
 TIME_ID = 0x100
 _NAMED, _NAMED_TEXT = -1, "the nodes that you named"
 _MAX_UNPROVEN_EMERGENCIES = 16
 _MAX_REMEMBERED_ADDRESSES = 64
+_RESERVED_BIT = 1 << 25
+_MIN_RESERVED_IDS, _MIN_RESERVED_SHARE, _JUDGED_FRAMES = 3, 0.02, 10_000
 _SERVICE_BASES = (nmt.EMCY_BASE, nmt.SDO_REPLY_BASE, nmt.SDO_REQUEST_BASE, nmt.HEARTBEAT_BASE)
 _OF_THE_BUS = (nmt.NMT_ID, nmt.SYNC_ID, TIME_ID, MASTER_ID, SLAVE_ID)
 
@@ -148,3 +151,37 @@ class CanopenEvidence:
         if requests & replies:
             self._proofs[node] = "SDO transfers"
         return "SDO frames" if opening.all() or node in self._proofs else None
+
+
+class J1939Evidence:
+    """Some cars have 29-bit identifiers of their own, many of them with the bit that J1939 reserves.
+
+    One usual message of J1939 outweighs those for good, and so does a start without them: values must not just end.
+    """
+
+    def __init__(self, name_of: Callable[[int], str]) -> None:
+        self.is_foreign = False
+        self._name_of = name_of
+        self._is_j1939 = False
+        self._reserved_ids: set[int] = set()
+        self._frames = self._reserved_frames = 0
+
+    def add(self, can_id: int, length: int, count: int) -> None:
+        self._frames += count
+        if can_id & _RESERVED_BIT:
+            self._reserved_frames += count
+            if len(self._reserved_ids) < _MIN_RESERVED_IDS:
+                self._reserved_ids.add(can_id)
+        elif length == 8 and not self._is_j1939:
+            pgn = j1939.parse_identifier(can_id).pgn
+            is_claim_or_proprietary = pgn == j1939.PGN_ADDRESS_CLAIMED or pgn >> 8 == 0xFF
+            self._is_j1939 = is_claim_or_proprietary or (j1939.is_pdu2(pgn) and bool(self._name_of(pgn)))
+
+    def judge(self) -> bool:
+        """After each block. Returns whether the verdict has changed."""
+        before, is_common = self.is_foreign, self._reserved_frames >= _MIN_RESERVED_SHARE * self._frames
+        self.is_foreign = not self._is_j1939 and (
+            before or (is_common and len(self._reserved_ids) >= _MIN_RESERVED_IDS)
+        )
+        self._is_j1939 |= not self.is_foreign and self._frames >= _JUDGED_FRAMES
+        return self.is_foreign != before

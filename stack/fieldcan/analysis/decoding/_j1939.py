@@ -18,10 +18,6 @@ from fieldcan.j1939.transport._reassembly import Reassembler, TransportFault
 from fieldcan.logs._block import ASSEMBLED, FD, REMOTE
 
 _IDENTITY = (j1939.PGN_ADDRESS_CLAIMED, j1939.PGN_COMPONENT_IDENTIFICATION)
-_RESERVED_BIT = 1 << 25
-_FIRST_USUAL_FORMAT = 0xE8  # from here on are requests, transport, claims, proprietary and broadcast groups
-_TOLERATED_RESERVED_IDS = 2
-_MAX_JUDGED_IDS = 4096
 
 
 def fault_note(fault: TransportFault | Broken) -> Note:
@@ -43,31 +39,19 @@ class J1939Decoder:
         """Set when identifiers may have another meaning than `stream` gave."""
         self.devices: dict[int, Device | None] = {}
         self.nmea_senders: set[int] = set()
-        self._reserved_ids: set[int] = set()
-        self._usual_ids: set[int] = set()
         self._segments = segments
         self._catalogue = catalogue
         self._knowledge = knowledge
         self._reassembler = Reassembler()
         self._names: dict[int, bytes] = {}
 
-    @property
-    def is_foreign(self) -> bool:
-        """Cars have 29-bit identifiers of their own, which mostly show by the bit that J1939 reserves."""
-        return len(self._reserved_ids) > max(_TOLERATED_RESERVED_IDS, 2 * len(self._usual_ids))
-
-    def note_identifier(self, can_id: int) -> bool:
-        """Whether it changes what the channel's frames or its sender's are taken for."""
+    def note_sender(self, can_id: int) -> bool:
+        """Whether this is the first that is seen of its sender speaking NMEA 2000."""
         pgn, source = can_id >> 8 & j1939.MAX_PGN, can_id & 0xFF
-        before = self.is_foreign, len(self.nmea_senders)
-        if pgn in NMEA_PGNS and not is_proprietary(pgn):
+        is_news = pgn in NMEA_PGNS and not is_proprietary(pgn) and source not in self.nmea_senders
+        if is_news:
             self.nmea_senders.add(source)
-        if len(self._reserved_ids) + len(self._usual_ids) < _MAX_JUDGED_IDS:
-            if can_id & _RESERVED_BIT:
-                self._reserved_ids.add(can_id)
-            elif can_id >> 16 & 0xFF >= _FIRST_USUAL_FORMAT:
-                self._usual_ids.add(can_id)
-        return before != (self.is_foreign, len(self.nmea_senders))
+        return is_news
 
     def stream(self, can_id: int, flags: int, length: int) -> Stream | None:
         if flags & REMOTE:

@@ -203,7 +203,11 @@ class Column(NamedTuple):
     present: Array | None
 
 
-Presence = tuple[Signal, Array | None]
+class Presence(NamedTuple):
+    """A `Column` without its raw values."""
+
+    signal: Signal
+    present: Array | None
 
 
 class Layout:
@@ -234,10 +238,10 @@ class Layout:
 
     def columns(self, data: Array, length: int) -> list[Column]:
         """The signals that payloads of `length` bytes hold."""
-        return [Column(signal, signal.raw(data), present) for signal, present in self.present(data, length)]
+        return [Column(signal, signal.raw(data), present) for signal, present in self.presences(data, length)]
 
-    def present(self, data: Array, length: int) -> list[Presence]:
-        """Likewise, but without their raw values."""
+    def presences(self, data: Array, length: int) -> list[Presence]:
+        """Which signals those payloads hold, before any but the multiplexers are read."""
         if self._all_or_nothing and length < self.length:
             return []
         found: dict[str, Presence | None] = {}
@@ -254,14 +258,14 @@ class Layout:
             multiplexer, values = self._by_name.get(signal.multiplexer), signal.multiplexer_values
             if multiplexer is None or (above := self._find(multiplexer, length, raws, found)) is None:
                 return None
-            raw = raws[above[0]]
+            raw = raws[above.signal]
             present = raw == values[0] if len(values) == 1 else np.isin(raw, values)
-            if above[1] is not None:
-                present &= above[1]
+            if above.present is not None:
+                present &= above.present
             if not present.any():
                 return None
-        found[signal.name] = signal, present
-        return signal, present
+        found[signal.name] = presence = Presence(signal, present)
+        return presence
 
 
 def _dbc_signals(message: "Message", j1939: bool) -> list[Signal]:

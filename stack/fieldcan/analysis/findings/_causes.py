@@ -18,6 +18,7 @@ OUTAGES = ("ecu_silent", "heartbeat_lost", "guarding_lost")
 _TOGETHER_S = 3.0
 _PAIR_TOGETHER_S = 1.1
 _RUN_ON_S = 120.0  # some ECUs go on after the ignition is off, to purge the exhaust fluid or cool down
+_USUAL_PERIOD_S = 1.1  # an ECU sends something at least each second
 _OPEN_GROUPS = 4
 _BEFORE_S = 2.0
 _AFTER_S = 5.0
@@ -159,10 +160,10 @@ def _ordered_silences(findings: list[Finding], order: Finding) -> None:
         for at in each.occurrences
     ]
     for stop in order.occurrences:
-        begun = (each for each in told if abs(each.start_s - stop.start_s) <= _TOGETHER_S)
+        begun = (each for each in told if stop.start_s - _USUAL_PERIOD_S <= each.start_s <= _end_s(stop))
         if group := [each for each in begun if each.end_s <= _end_s(stop) + _AFTER_S]:
             order.replaces = True
-            _take_symptoms(findings, order, group)
+            _take_symptoms([each for each in findings if each.code != "error_frames"], order, group)
 
 
 def _take_symptoms(findings: list[Finding], cause: Finding, group: list[_Outage]) -> None:

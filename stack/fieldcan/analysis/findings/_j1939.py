@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldcan.analysis.decoding._catalogue import PGN_DM13, PgnCatalogue
+from fieldcan.analysis.decoding._catalogue import PgnCatalogue
 from fieldcan.analysis.decoding._events import J1939, Batch, DecodedBlock, Fields, Note
 from fieldcan.analysis.decoding._signals import Severity
 from fieldcan.analysis.findings._findings import Findings, Occurrence, Party
@@ -134,7 +134,7 @@ class J1939Checks:
                 self._askers[key] = party.node
             if details["requested_pgn"] == j1939.PGN_ADDRESS_CLAIMED:
                 self._claims_due_s[party.channel] = time_s + REPLY_TIMEOUT_S
-        elif pgn == PGN_DM13:
+        elif pgn == j1939.PGN_DM13:
             self._on_broadcast_command(party, stream.fields["destination"], details.get("broadcasts"), time_s)
         elif "claim" in details:
             self._on_claim(party, ecu, details["claim"], time_s)

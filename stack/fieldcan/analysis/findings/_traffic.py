@@ -16,6 +16,7 @@ from fieldcan.logs._block import ERROR, EXTENDED, REMOTE, Array
 
 MAX_MESSAGES = 20_000
 MAX_PLOTTED_NODES = 512
+_FIRST_RESERVED_PGN = 0x20000  # from here on, the last byte of an identifier is no address
 _PGN_ENGINE_SPEED = 61444
 _SERVICE_TOOLS = (249, 250)
 # Memory access, diagnostics, and from 0xE800 on the protocol's own: nobody has to go on sending them.
@@ -134,7 +135,7 @@ class ChannelTraffic:
 
 
 def sender_of(stream: Stream, channel: str, flags: int) -> Party | None:
-    if stream.node is None or flags & REMOTE:
+    if stream.node is None or flags & REMOTE or stream.fields.get("pgn", 0) >= _FIRST_RESERVED_PGN:
         return None
     sends = stream.node <= MAX_ADDRESS if stream.protocol == J1939 else stream.name.startswith(_SENT_BY_NODE)
     return Party(channel, stream.protocol, stream.node) if sends else None

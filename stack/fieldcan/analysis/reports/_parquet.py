@@ -41,7 +41,7 @@ class Repeated(NamedTuple):
         return self.values.repeat(self.counts)
 
 
-Column = Array | Coded | Repeated
+Cells = Array | Coded | Repeated
 
 
 class _Long(int):
@@ -131,13 +131,13 @@ class ParquetWriter:
         self._row_groups: list[_Struct] = []
         self._rows, self._place = 0, file.write(_MAGIC)
 
-    def write(self, columns: Sequence[Column], count: int) -> None:
+    def write(self, columns: Sequence[Cells], count: int) -> None:
         """One row group. A large one of noisy numbers stays plain: compressing it would take as long as all else."""
         samples = [each[count // 2 :][:_SAMPLE_VALUES] for each in columns if isinstance(each, np.ndarray)]
         is_noisy = any(len(self._quick_codec.compress(each)) > each.nbytes * _WORTHWHILE_SHARE for each in samples)
         codec = _UNCOMPRESSED if is_noisy and count > _ALWAYS_COMPRESSED_ROWS else _ZSTD
         chunks = [self._chunk(*pair, count, codec) for pair in zip(self._schema, columns, strict=True)]
-        size = sum(chunk[3][6] for chunk in chunks)
+        size = sum(chunk[3][6] for chunk in chunks)  # meta_data.total_uncompressed_size
         self._row_groups.append(_struct({1: chunks, 2: _Long(size), 3: _Long(count)}))
         self._rows += count
 
@@ -150,7 +150,7 @@ class ParquetWriter:
         footer = _struct({1: 1, 2: schema, 3: _Long(self._rows), 4: self._row_groups, 5: [for_arrow], 6: "fieldcan"})
         self._file.write(footer + len(footer).to_bytes(4, "little") + _MAGIC)
 
-    def _chunk(self, field: Any, column: Column, count: int, codec: int) -> dict[int, Any]:
+    def _chunk(self, field: Any, column: Cells, count: int, codec: int) -> dict[int, Any]:
         kind, start = self._types[field.name], self._place
         size, present = 0, None
         if isinstance(column, Repeated) and (column.counts.max() > _LONGEST_SHORT_RUN or np.isnan(column.values.min())):

@@ -123,10 +123,8 @@ def _protocols(analysis: Analysis, name: str) -> Fields:
     if chosen != "auto":
         decisions.append(f"read as --protocol {chosen} says")
     elif channel:
-        if channel.j1939.is_foreign:
-            decisions.append(
-                "29-bit frames are no J1939, going by its reserved bit (--protocol both takes them for it)"
-            )
+        if channel.j1939_evidence.is_foreign:
+            decisions.append("29-bit frames set a bit that J1939 reserves (--protocol j1939 takes them for J1939)")
         elif J1939 in protocols:
             decisions.append(f"29-bit frames are taken for J1939{' and NMEA 2000' * bool(channel.j1939.nmea_senders)}")
         if CANOPEN in protocols:

@@ -109,7 +109,7 @@ class Tabulator:
 
     def _series(self, block: DecodedBlock, batch: Batch) -> list[_Series]:
         series, stream = [], batch.stream
-        for signal, present in stream.layout.present(batch.data, batch.length) if stream.layout else ():
+        for signal, present in stream.layout.presences(batch.data, batch.length) if stream.layout else ():
             source = Source(block.channels[batch.channel], stream.node, stream.name, signal.name, signal.unit)
             kept = self._kept(source, signal, batch.data, present)
             if kept is None or np.count_nonzero(kept):

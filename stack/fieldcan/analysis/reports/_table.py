@@ -13,7 +13,7 @@ from fieldcan._errors import FileFormatError
 from fieldcan._support.files import replacing, spreadsheet_text
 from fieldcan.analysis.decoding._decoder import Definitions
 from fieldcan.analysis.decoding._selection import Selection, selected_blocks
-from fieldcan.analysis.reports._parquet import Coded, Column, ParquetWriter, Repeated
+from fieldcan.analysis.reports._parquet import Cells, Coded, ParquetWriter, Repeated
 from fieldcan.analysis.reports._rows import Rows, Tabulator
 from fieldcan.logs._block import Array, translated
 from fieldcan.logs._log import BLOCK_FRAMES, Log
@@ -80,7 +80,7 @@ def _coded(by_source: tuple[Any, ...], source: Array) -> Coded:
     return Coded(list(numbers), np.array(codes, np.min_scalar_type(len(numbers))).take(source))
 
 
-def _columns(rows: Rows) -> list[Column]:
+def _columns(rows: Rows) -> list[Cells]:
     channel, node, message, signal, unit = (_coded(each, rows.source) for each in zip(*rows.sources, strict=True))
     return [rows.time_s, channel, node, message, signal, rows.value, unit, Coded(rows.texts, rows.text)]
 

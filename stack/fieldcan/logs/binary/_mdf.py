@@ -208,7 +208,7 @@ class MdfFile:
             following, block = next(blocks, 0), self._block(address, b"##DZ", *_PLAIN_DATA)
             end = address + block.size
             if block.kind == b"##DZ":
-                content = memoryview(self._inflated(block))
+                content = memoryview(self._unpacked(block))
                 yield from (content[at : at + piece_bytes] for at in range(0, len(content), piece_bytes))
                 continue
             if self._stale & _STALE_LAST_SIZE and not following and block.kind == b"##DT":
@@ -220,7 +220,7 @@ class MdfFile:
             if end > self.size:
                 raise damage("it ends within its data")
 
-    def _inflated(self, block: _Block) -> bytes:
+    def _unpacked(self, block: _Block) -> bytes:
         method, columns, size, packed_size = struct.unpack_from("<2xBxLQQ", block.body)
         if method >= 2 * len(_CODECS):
             raise damage("a block is packed in an unknown way")
@@ -230,7 +230,7 @@ class MdfFile:
         self.bytes_read += packed_size
         try:
             packed = self._read(block.body_at + 24, packed_size)
-            content = inflated(packed, size, size) if codec == "deflate" else _unpacked(packed, size, codec)
+            content = inflated(packed, size, size) if codec == "deflate" else _by_pyarrow(packed, size, codec)
         except ValueError as error:
             raise damage(str(error)) from error
         if len(content) != size:
@@ -265,7 +265,7 @@ class MdfFile:
             raise damage("it ends within a record" if rest else f"{left:,} records are missing")
 
 
-def _unpacked(packed: bytes, size: int, codec: str) -> bytes:
+def _by_pyarrow(packed: bytes, size: int, codec: str) -> bytes:
     try:
         import pyarrow
     except ImportError as error:

@@ -5,7 +5,7 @@ line, with the same pattern.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from fieldcan.logs.text._shape import Frames, Shape
 MAX_LINE_BYTES = 8192
 _MIN_LINES_OF_A_SHAPE = 24
 _MAX_SHAPES_OF_A_LENGTH = 64
-_MAX_SINGLE_LINES = 20_000
+_MAX_LINES_AT_ONCE = 80_000
 _SEARCHED_BYTES = 1 << 18  # stay in the processor's cache
 _NEWLINE = 10
 _STAMP = re.compile(rb"\s*(\d{1,10}[.,]\d{1,12})\s")
@@ -58,9 +58,13 @@ class LineParser:
         self._on_unreadable = on_unreadable
         self._known_shapes: dict[int, list[Shape]] = {}
 
-    def parse(self, chunk: bytes) -> ParsedLines:
-        """Parse whole lines. `on_unreadable` is told the position among them, the reason and the text."""
+    def parse(self, chunk: bytes) -> Iterator[ParsedLines]:
+        """Parse whole lines, a part at a time. `on_unreadable` is told the position in the part, reason and text."""
         starts = _line_starts(chunk)
+        for at in range(0, len(starts) - 1, _MAX_LINES_AT_ONCE):
+            yield self._part(chunk, starts[at : at + _MAX_LINES_AT_ONCE + 1])
+
+    def _part(self, chunk: bytes, starts: Array) -> ParsedLines:
         count = len(starts) - 1
         parsed = ParsedLines(FrameBlock.zeros(count), np.zeros(count, np.bool_))
         if self._format.hexadecimal and count >= _MIN_LINES_OF_A_SHAPE:
@@ -72,9 +76,8 @@ class LineParser:
             for size in common.tolist():
                 self._by_column(chunk, starts, np.flatnonzero(sizes == size), size - 1, parsed)
         left = np.flatnonzero(~parsed.is_frame)
-        for some in np.split(left, range(_MAX_SINGLE_LINES, len(left), _MAX_SINGLE_LINES)):
-            spans = zip(starts[some].tolist(), starts[some + 1].tolist(), strict=True)
-            self._by_line([chunk[start : end - 1] for start, end in spans], some.tolist(), parsed)
+        spans = zip(starts[left].tolist(), starts[left + 1].tolist(), strict=True)
+        self._by_line([chunk[start : end - 1] for start, end in spans], left.tolist(), parsed)
         return parsed
 
     def _by_column(self, chunk: bytes, starts: Array, positions: Array, length: int, parsed: ParsedLines) -> None:

@@ -14,7 +14,7 @@ from fieldcan.logs.text._asc import Asc
 from fieldcan.logs.text._busmaster import Busmaster
 from fieldcan.logs.text._candump import Candump
 from fieldcan.logs.text._canedge import CanedgeCsv
-from fieldcan.logs.text._columns import MAX_LINE_BYTES, LineParser
+from fieldcan.logs.text._columns import MAX_LINE_BYTES, LineParser, ParsedLines
 from fieldcan.logs.text._crtd import Crtd
 from fieldcan.logs.text._format import TextFormat
 from fieldcan.logs.text._ixxat import CanAnalyser, MiniMon
@@ -143,23 +143,27 @@ class TextReader(Reader):
         except ValueError as error:
             raise DamageError(str(error)) from error
 
-    def parts(self) -> Iterator[FrameBlock]:
-        tally, log_format = self._tally, self._format
-        parser = LineParser(log_format, tally.note)
-        previous, clock_s = FrameBlock.zeros(0), 0.0
+    def _parsed(self) -> Iterator[tuple[ParsedLines, bytes | None]]:
+        """With the text of a last line that has no line end."""
+        log_format, parser = self._format, LineParser(self._format, self._tally.note)
         for chunk, ended in self._recordings():
             if log_format is not self._format:
-                log_format, parser = self._format, LineParser(self._format, tally.note)
-            parsed = parser.parse(log_format.prepare(chunk))
-            frames = parsed.frames
+                log_format, parser = self._format, LineParser(self._format, self._tally.note)
+            for parsed in parser.parse(log_format.prepare(chunk)):
+                yield parsed, None if ended else chunk
+
+    def parts(self) -> Iterator[FrameBlock]:
+        tally, previous, clock_s = self._tally, FrameBlock.zeros(0), 0.0
+        for parsed, last in self._parsed():
+            frames, log_format = parsed.frames, self._format
             if log_format.time_is_delta:
                 frames.time_s = np.round(clock_s + np.cumsum(frames.time_s), 9)
                 clock_s = frames.time_s[-1]
-            suspect = not ended and parsed.is_frame[0]
+            suspect = last if parsed.is_frame[0] else None
             if suspect and (
-                log_format.is_cut(chunk) or (log_format.may_be_cut(chunk) and _is_shorter(frames, previous))
+                log_format.is_cut(suspect) or (log_format.may_be_cut(suspect) and _is_shorter(frames, previous))
             ):
-                tally.note(0, "cut off by the end of the file", chunk)
+                tally.note(0, "cut off by the end of the file", suspect)
                 return
             tally.lines_read += len(frames)
             tally.other_lines += parsed.remarks
