@@ -4,6 +4,7 @@ import importlib
 import logging
 import pkgutil
 import sys
+import types
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -79,6 +80,8 @@ def _fail(message: str, exit_code: int) -> NoReturn:
 def main() -> None:
     # With asammdf installed, `import can` loads it and pandas: 0.6 s and 60 MB. Nothing here needs it.
     sys.modules.setdefault("asammdf", None)  # type: ignore[arg-type]
+    # Nor cantools' tester, which loads python-can and asyncio even to read a DBC.
+    sys.modules.setdefault("cantools.tester", types.ModuleType("cantools.tester"))
     _safety.prepare_streams()
     _safety.unwind_on_signals()
     try:
