@@ -20,7 +20,7 @@ from fieldcan._support.files import replacing
 from fieldcan.signals._dbc import LoadedDbc
 
 FOLDER_VARIABLE = "FIELDCAN_CACHE"
-MIN_CACHED_BYTES = 50_000
+MIN_CACHED_BYTES = 10_000
 MAX_ENTRIES = 32
 _MAX_ENTRY_BYTES = 200_000_000
 _SUFFIX = ".database1"

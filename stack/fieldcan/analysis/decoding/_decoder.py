@@ -148,7 +148,7 @@ class Decoder:
         self._survey({key: data[slice(*span)] for key, span in spans.items()})
         meanings = {key: [(0, self._stream(key))] for key in keys}
         if followed := self._rows_to_follow({key: order[slice(*span)] for key, span in spans.items()}, frames):
-            self._follow(frames, np.sort(np.concatenate(followed)), block, meanings)
+            self._follow(frames, followed, block, meanings)
         for key, (start, end) in spans.items():
             whole = Batch(meanings[key][0][1], key[0], order[start:end], data[start:end], key[3], key[1:3])
             block.batches += self._cut(whole, meanings[key])
@@ -239,55 +239,61 @@ class Decoder:
             return isotp.isotp_stream(stream, channel.segments)
         return stream
 
-    def _rows_to_follow(self, rows_by_key: dict[StreamKey, Array], frames: FrameBlock) -> list[Array]:
-        streams = [(key[0], self._stream(key), rows) for key, rows in rows_by_key.items()]
-        replies = {(channel, stream.node): rows for channel, stream, rows in streams if stream.name == SDO_REPLY}
-        followed = [
-            rows[stream.parts[0](frames.data[rows])] if stream.parts else rows
-            for _, stream, rows in streams
-            if stream.on_frame
-        ]
-        for channel, stream, rows in streams:
-            if stream.kind == "pdo":
-                ends = np.append(np.searchsorted(rows, replies.get((channel, stream.node), [])), len(rows))
+    def _rows_to_follow(self, rows_by_key: dict[StreamKey, Array], frames: FrameBlock) -> dict[StreamKey, Array]:
+        streams = {key: self._stream(key) for key in rows_by_key}
+        replies = {(key[0], each.node): rows_by_key[key] for key, each in streams.items() if each.name == SDO_REPLY}
+        followed = {}
+        for (key, stream), rows in zip(streams.items(), rows_by_key.values(), strict=True):
+            if stream.on_frame:
+                followed[key] = rows[stream.parts[0](frames.data[rows])] if stream.parts else rows
+            elif stream.kind == "pdo":
+                ends = np.append(np.searchsorted(rows, replies.get((key[0], stream.node), [])), len(rows))
                 ends = ends[run_starts(ends)]
-                followed.append(rows[ends[ends > 0] - 1])
-        return [rows for rows in followed if len(rows)]
+                followed[key] = rows[ends[ends > 0] - 1]
+        return followed
 
     def _follow(
-        self, frames: FrameBlock, rows: Array, block: DecodedBlock, meanings: dict[StreamKey, list[tuple[int, Stream]]]
+        self,
+        frames: FrameBlock,
+        rows_by_key: dict[StreamKey, Array],
+        block: DecodedBlock,
+        meanings: dict[StreamKey, list[tuple[int, Stream]]],
     ) -> None:
-        some = frames.take(rows)
-        keys = zip(*(column.tolist() for column in (some.channel, some.can_id, some.flags, some.length)), strict=True)
-        times_s = np.nan_to_num(block.elapsed_s[rows]).tolist()
-        payloads = payloads_of(some.data, some.length)
-        if some.assembled is not None:
-            payloads = [whole or payload for whole, payload in zip(some.assembled, payloads, strict=True)]
+        rows = np.concatenate([*rows_by_key.values()])
+        order = rows.argsort(kind="stable")
+        rows, counts = rows.take(order), [*map(len, rows_by_key.values())]
+        streams = ((key[0], key[1], self.channels[key[0]], meanings[key]) for key in rows_by_key)
+        stream_of_rows = np.fromiter(streams, object).repeat(counts).take(order).tolist()
+        times_s = np.nan_to_num(block.elapsed_s.take(rows)).tolist()
+        payloads = payloads_of(frames.data.take(rows, axis=0), frames.length.take(rows))
+        if frames.assembled is not None:
+            payloads = [whole or payload for whole, payload in zip(frames.assembled[rows], payloads, strict=True)]
         assembled: dict[tuple[Stream, int, int], list[tuple[int, bytes]]] = {}
         assembled_streams: dict[tuple[int, ...], Stream] = {}
-        for row, key, data, time_s in zip(rows.tolist(), keys, payloads, times_s, strict=True):
-            meaning = meanings[key][-1][1]
+        followed = zip(rows.tolist(), stream_of_rows, payloads, times_s, strict=True)
+        for row, (number, can_id, channel, history), data, time_s in followed:
+            meaning = history[-1][1]
             if meaning.on_latest:
                 meaning.on_latest(data)
-            results = meaning.on_frame(key[1], data, time_s) if meaning.on_frame else ()
-            channel = self.channels[key[0]]
-            for result in results:
+            if not meaning.on_frame:
+                continue
+            for result in meaning.on_frame(can_id, data, time_s):
                 if isinstance(result, Note):
-                    block.notes.append((row, key[0], result))
+                    block.notes.append((row, number, result))
                     continue
                 if isinstance(result, Assembled):
                     stream = result.stream
                 else:
                     assert isinstance(result, Message)
                     head = result.pgn, result.source, result.destination, result.priority, len(result.data)
-                    if (key[0], *head) not in assembled_streams:
-                        assembled_streams[key[0], *head] = channel.j1939.message_stream(*head)
-                    stream = assembled_streams[key[0], *head]
-                assembled.setdefault((stream, key[0], len(result.data)), []).append((row, result.data))
+                    if (number, *head) not in assembled_streams:
+                        assembled_streams[number, *head] = channel.j1939.message_stream(*head)
+                    stream = assembled_streams[number, *head]
+                assembled.setdefault((stream, number, len(result.data)), []).append((row, result.data))
             if channel.canopen.changed or channel.j1939.changed:
                 channel.canopen.changed = channel.j1939.changed = False
                 assembled_streams.clear()
-                self._explain_again(key[0], row + 1, meanings)
+                self._explain_again(number, row + 1, meanings)
         for (stream, number, length), messages in assembled.items():
             places, wholes = zip(*messages, strict=True)
             matrix = matrix_of(wholes, max(8, length))

@@ -104,7 +104,7 @@ def _runs(column: Repeated) -> tuple[Array, list[Any]]:
     """The dictionary, and for each of its entries a run: a byte of length and three of code."""
     used = np.flatnonzero(column.counts != 0)
     runs = np.arange(0, len(used) << 8, 1 << 8, dtype="<u4")
-    runs |= column.counts.take(used).astype("<u4") << 1
+    runs.view(np.uint8)[::4] = (column.counts.astype(np.uint8) << 1).take(used)
     return column.values.take(used), [bytes([24]), runs]
 
 

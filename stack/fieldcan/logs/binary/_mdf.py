@@ -200,7 +200,7 @@ class MdfFile:
         if address:
             yield address
 
-    def content(self, address: int, piece_bytes: int) -> Iterator[bytes | memoryview]:
+    def content(self, address: int, piece_bytes: int) -> Iterator[bytes]:
         """The bytes of the data that starts there."""
         blocks = self._data_blocks(address)
         following = next(blocks, 0)
@@ -208,8 +208,7 @@ class MdfFile:
             following, block = next(blocks, 0), self._block(address, b"##DZ", *_PLAIN_DATA)
             end = address + block.size
             if block.kind == b"##DZ":
-                content = memoryview(self._unpacked(block))
-                yield from (content[at : at + piece_bytes] for at in range(0, len(content), piece_bytes))
+                yield from self._unpacked(block, piece_bytes)
                 continue
             if self._stale & _STALE_LAST_SIZE and not following and block.kind == b"##DT":
                 later = [*self._described, *(group.data_at for group in self.data_groups), self.size]
@@ -220,7 +219,7 @@ class MdfFile:
             if end > self.size:
                 raise damage("it ends within its data")
 
-    def _unpacked(self, block: _Block) -> bytes:
+    def _unpacked(self, block: _Block, piece_bytes: int) -> Iterator[bytes]:
         method, columns, size, packed_size = struct.unpack_from("<2xBxLQQ", block.body)
         if method >= 2 * len(_CODECS):
             raise damage("a block is packed in an unknown way")
@@ -235,10 +234,11 @@ class MdfFile:
             raise damage(str(error)) from error
         if len(content) != size:
             raise damage("a packed block has not the size that it states")
-        if not is_transposed or not 0 < columns <= size:
-            return content
-        transposed = size - size % columns
-        return np.frombuffer(content, np.uint8, transposed).reshape(columns, -1).T.tobytes() + content[transposed:]
+        transposed = size - size % columns if is_transposed and 0 < columns <= size else 0
+        if transposed:
+            rows, step = np.frombuffer(content, np.uint8, transposed).reshape(columns, -1).T, -(-piece_bytes // columns)
+            yield from (rows[at : at + step].tobytes() for at in range(0, len(rows), step))
+        yield from (content[at : at + piece_bytes] for at in range(transposed, size, piece_bytes))
 
     def records(self, data_group: DataGroup, piece_bytes: int) -> Iterator[tuple[bytes, dict[ChannelGroup, Array]]]:
         """Buffers with a margin, and for each channel group where its records start, behind their IDs."""

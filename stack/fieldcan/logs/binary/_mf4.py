@@ -31,7 +31,7 @@ _MISSING = 255
 class _Payloads:
     """Payloads in a run of their own, each behind its length. Records name them by offset, in rising order."""
 
-    def __init__(self, pieces: Iterator[bytes | memoryview]) -> None:
+    def __init__(self, pieces: Iterator[bytes]) -> None:
         self._pieces = pieces
         self._start, self._buffer = 0, b""
 
@@ -41,8 +41,7 @@ class _Payloads:
         near = (places >= 0) & (places < MAX_RECORD_BYTES)
         first, last = (int(places[near].min()), int(places[near].max())) if near.any() else (0, 0)
         first = min(first, len(self._buffer))
-        pieces: list[bytes | memoryview] = [self._buffer[first:]]
-        size = len(pieces[0])
+        pieces, size = [self._buffer[first:]], len(self._buffer) - first
         try:
             while size < last - first + 4 + width and (piece := next(self._pieces, None)) is not None:
                 pieces.append(piece)
@@ -196,7 +195,7 @@ class Mf4Reader(Reader):
                 frames.payloads = self._interleaved.setdefault(group, _Interleaved())
         return frames
 
-    def _stored_apart(self, address: int) -> Iterator[bytes | memoryview]:
+    def _stored_apart(self, address: int) -> Iterator[bytes]:
         yield from self._file.content(address, self._piece_bytes)  # lazily: the size depends on all groups
 
     def _records(self, data_group: DataGroup) -> Iterator[tuple[bytes, dict[ChannelGroup, Array]]]:
