@@ -16,7 +16,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,6 +65,12 @@ class Cost(NamedTuple):
     """Of the process and its children together; what they share counts twice."""
 
 
+class Peer(NamedTuple):
+    name: str
+    cpu_s: Callable[[], float]
+    target: float
+
+
 def resident_mb(pid: int) -> float:
     try:
         pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
@@ -99,42 +106,50 @@ class Bench:
         self.folder, self.options = folder, options
         self.dbc, self.table = folder / "machine.dbc", folder / "signals.parquet"
         self.results: list[bool] = []
-        self._script_s: dict[str, float] = {}
         if options.traffic:
             self.dbc = options.dbc
             TRAFFIC.append(options.traffic)
         else:
             write_dbc(self.dbc)
 
-    def cpu_s(self, *command: object, rounds: int | None = None, stdin: Path | None = None) -> float:
-        costs_s = []
-        for _ in range(rounds or self.options.rounds):
-            self.table.unlink(missing_ok=True)
-            costs_s.append(measure(*command, stdin=stdin).cpu_s)
-        return statistics.median(costs_s)
+    def cpu_s(self, *command: object, stdin: Path | None = None) -> float:
+        self.table.unlink(missing_ok=True)
+        return measure(*command, stdin=stdin).cpu_s
 
-    def log(self, name: str, frames: int) -> Path:
-        for old in self.folder.glob("log.*"):
+    def log(self, name: str, frames: int, stem: str = "log") -> Path:
+        for old in self.folder.glob(f"{stem}.*"):
             old.unlink()
-        FORMATS[name].write(path := self.folder / f"log{FORMATS[name].suffix}", frames)
+        FORMATS[name].write(path := self.folder / f"{stem}{FORMATS[name].suffix}", frames)
         return path
 
     def decode(self, log: Path, dbc: Path, *more: object) -> Sequence[object]:
         """The peers know only the DBC, so the shipped signals are left out."""
         return *OILGATE, "decode", log, "--dbc", dbc, "--no-standard", *more
 
-    def ratio(self, peer: str, peer_s: float, our_s: float, target: float) -> str:
-        self.results.append(peer_s >= target * our_s)
-        return f"{peer} {peer_s:6.2f} s {peer_s / our_s:5.1f}x (target {target}x: {verdict(self.results[-1])})"
+    def race(self, command: Sequence[object], *peers: Peer) -> str:
+        """They take turns, and each round gives its own ratio, since a machine's speed drifts within a minute."""
+        rounds = [[self.cpu_s(*command), *(peer.cpu_s() for peer in peers)] for _ in range(self.options.rounds)]
+        ours_s, *peers_s = zip(*rounds, strict=True)
+        line = f"{statistics.median(ours_s):5.2f} s"
+        for peer, theirs_s in zip(peers, peers_s, strict=True):
+            ratios = [their_s / our_s for their_s, our_s in zip(theirs_s, ours_s, strict=True)]
+            self.results.append((ratio := statistics.median(ratios)) >= peer.target)
+            line += f"   {peer.name} {statistics.median(theirs_s):6.2f} s {ratio:5.1f}x"
+            line += f" ({min(ratios):.1f} to {max(ratios):.1f}; target {peer.target}x: {verdict(self.results[-1])})"
+        return line
 
-    def script_s(self, name: str) -> float:
+    def script(self, name: str) -> Peer:
         """Its start-up once, and the rest scaled up from a part of the log: it takes the same time for each frame."""
-        if name not in self._script_s:
-            part = min(self.options.frames, self.options.peer_frames // (5 if "mf4" in name else 1))
-            start_up_s = self.cpu_s(*SCRIPT, self.log(name, 1), self.dbc)
-            part_s = self.cpu_s(*SCRIPT, self.log(name, part), self.dbc)
-            self._script_s[name] = start_up_s + (part_s - start_up_s) * self.options.frames / part
-        return self._script_s[name]
+        known = FORMATS[name].in_python_can
+        name = name if known else "candump"
+        frames = min(self.options.frames, self.options.peer_frames // (5 if "mf4" in name else 1))
+        one, part = self.log(name, 1, "one"), self.log(name, frames, "part")
+
+        def scaled_s() -> float:
+            start_up_s = self.cpu_s(*SCRIPT, one, self.dbc)
+            return start_up_s + (self.cpu_s(*SCRIPT, part, self.dbc) - start_up_s) * self.options.frames / frames
+
+        return Peer("script " if known else "script*", scaled_s, 10)
 
     def formats(self) -> None:
         frames, part = self.options.frames, self.options.peer_frames
@@ -142,31 +157,29 @@ class Bench:
         print(f"The script is timed on up to {part:,} frames (MF4: a fifth of that) and scaled, but for its start-up.")
         print("* python-can cannot read this format, so the script has the same frames as a candump log.")
         for name in self.options.formats:
-            known = FORMATS[name].in_python_can
-            script_s, log = self.script_s(name if known else "candump"), self.log(name, frames)
-            our_s = self.cpu_s(*self.decode(log, self.dbc, "-o", self.table))
-            line = f"  {name:<12}{our_s:6.2f} s   {self.ratio('script' + ' *'[not known], script_s, our_s, 10)}"
+            log, peers = self.log(name, frames), [self.script(name)]
             if "mf4" in name:
-                line += "   " + self.ratio("asammdf", self.cpu_s(*ASAMMDF, log, self.dbc), our_s, 2)
-            print(line, flush=True)
+                peers.append(Peer("asammdf", partial(self.cpu_s, *ASAMMDF, log, self.dbc), 2))
+            print(f"  {name:<12}{self.race(self.decode(log, self.dbc, '-o', self.table), *peers)}", flush=True)
 
     def text(self) -> None:
-        script_s, frames = self.script_s("candump"), self.options.frames
-        our_s = self.cpu_s(*OILGATE, "analyze", self.log("candump", frames), "--dbc", self.dbc, "--no-standard")
-        print(f"analyze, {frames:,} frames of candump: {our_s:.2f} s   {self.ratio('script', script_s, our_s, 10)}")
+        frames = self.options.frames
+        analyze = *OILGATE, "analyze", self.log("candump", frames), "--dbc", self.dbc, "--no-standard"
+        print(f"analyze, {frames:,} frames of candump: {self.race(analyze, self.script('candump'))}")
         log = self.log("candump", part := min(frames, self.options.peer_frames))
         program = WITHOUT_ASAMMDF + "import cantools; cantools._main()"
-        peer_s = self.cpu_s(sys.executable, "-c", program, "decode", "-s", "--no-strict", self.dbc, rounds=1, stdin=log)
-        our_s = self.cpu_s(*self.decode(log, self.dbc), rounds=1)
-        print(f"decode as text, {part:,} frames: {our_s:.2f} s   {self.ratio('cantools decode', peer_s, our_s, 2)}")
+        cantools = sys.executable, "-c", program, "decode", "-s", "--no-strict", self.dbc
+        peer = Peer("cantools decode", partial(self.cpu_s, *cantools, stdin=log), 2)
+        print(f"decode as text, {part:,} frames: {self.race(self.decode(log, self.dbc), peer)}")
 
     def large_dbc(self) -> None:
         write_large_dbc(large := self.folder / "large.dbc", 600)
         log = self.log("candump", 100)
-        without_s = self.cpu_s(*OILGATE, "decode", log, "--no-standard")
-        first_s = self.cpu_s(*self.decode(log, large), rounds=1) - without_s
-        later_s = self.cpu_s(*self.decode(log, large)) - without_s
-        self.results.append(later_s < DBC_LIMIT_S)
+        first_s, *added_s = (
+            self.cpu_s(*self.decode(log, large)) - self.cpu_s(*OILGATE, "decode", log, "--no-standard")
+            for _ in range(1 + self.options.rounds)
+        )
+        self.results.append((later_s := statistics.median(added_s)) < DBC_LIMIT_S)
         print(f"A DBC of 600 messages and 6,000 signals adds {first_s:.2f} s to the first start", end=" ")
         print(f"and {later_s:.2f} s to later ones (target {DBC_LIMIT_S} s: {verdict(self.results[-1])})")
 
@@ -193,10 +206,9 @@ class Bench:
         with Log(log) as opened:
             frames = sum(map(len, opened.blocks()))
         measure(*(command := self.decode(log, dbc, "-o", self.table)))  # fills the cache
-        our_s, peer = self.cpu_s(*command), ("asammdf", ASAMMDF) if opened.format == "MF4" else ("script", SCRIPT)
-        measure(*peer[1], log, dbc)
-        print(f"{frames:,} frames of {log.name} with {dbc.name}: {our_s:.2f} s", end="   ")
-        print(self.ratio(peer[0], self.cpu_s(*peer[1], log, dbc), our_s, 1))
+        name, program = ("asammdf", ASAMMDF) if opened.format == "MF4" else ("script", SCRIPT)
+        (peer := Peer(name, partial(self.cpu_s, *program, log, dbc), 1)).cpu_s()
+        print(f"{frames:,} frames of {log.name} with {dbc.name}: {self.race(command, peer)}")
 
     def warm_up(self) -> None:
         """All run from bytecode, as installed packages do."""
@@ -224,10 +236,10 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--frames", type=int, default=5_000_000, help="the targets are set for the default")
-    parser.add_argument("--peer-frames", type=int, default=500_000, help="how many of them the script is timed on")
+    parser.add_argument("--peer-frames", type=int, default=400_000, help="how many of them the script is timed on")
     parser.add_argument("--formats", **names(list(FORMATS)))
     parser.add_argument("--parts", **names(PARTS))
-    parser.add_argument("--rounds", type=int, default=3, help="the median counts")
+    parser.add_argument("--rounds", type=int, default=5, help="the median counts")
     parser.add_argument("--log", type=Path, help="your own log, instead of all that")
     parser.add_argument("--traffic", type=Path, help="a log whose frames are repeated, instead of the made-up ones")
     parser.add_argument("--dbc", type=Path, help="its DBC")
