@@ -194,3 +194,72 @@ POWER_CYCLE = ("warning", "power_cycle", None, ["ecu_silent"])
 )
 def test_silence_on_a_testers_order_is_no_fault(bench, frames, expected):
     assert found(bench, BUS, frames) == expected
+
+
+def key_cycles(count):
+    """On for 20 s of every 30."""
+    return [each for address in (0, 3, 11) for each in ecu(address, *spans(count), period_s=0.5)]
+
+
+def spans(count):
+    return [(30 * at, 30 * at + 20) for at in range(count)]
+
+
+def errors(start_s, end_s):
+    return cyclic("20000080#00", start_s, end_s, 0.1)
+
+
+def late_data(start_s, end_s):
+    return [(start_s, "18FECA03#00FF7F020901FFFF"), (end_s, "18FECA03#00FF00000000FFFF")]
+
+
+def counts(bench, *parts):
+    findings = bench.report(*sorted(frame for part in parts for frame in part))["findings"]
+    return {each["code"]: (each["count"], round(each["time"])) for each in findings if each["follows"] is None}
+
+
+@pytest.mark.parametrize(
+    ("fault", "expected"),
+    [
+        ([], {}),
+        (errors(2108, 2112), {"error_frames": (41, 2108)}),
+        (late_data(2107, 2115), {"trouble_code": (1, 2107)}),
+    ],
+    ids=len,
+)
+def test_many_key_cycles_hide_no_fault_of_one_drive(bench, fault, expected):
+    symptoms = [
+        each for on_s, off_s in spans(229) for each in (*errors(off_s, off_s + 1), *late_data(on_s + 30, on_s + 31))
+    ]
+    assert counts(bench, key_cycles(230), symptoms, fault) == {"power_cycle": (229, 20)} | expected
+
+
+def test_error_frames_on_a_deserted_bus_are_the_power_cycles(bench):
+    assert counts(bench, PAUSING, errors(20, 50)) == {"power_cycle": (1, 20)}
+    assert "error_frames" in counts(bench, PAUSING, errors(20, 50), BUS, ecu(98, (0, 100)))
+
+
+def test_too_many_key_cycles_are_said_to_be(bench):
+    summary = " ".join(bench.report(*sorted(key_cycles(1010)))["summary"])
+    assert "at least 1,000 times" in summary
+    assert "analyse the log in parts" in summary
+
+
+def test_many_orders_to_stop_are_no_power_cycle(bench):
+    orders = [each for _, off_s in spans(79) for each in dm13(0x3F, off_s, off_s + 4)]
+    assert counts(bench, key_cycles(80), ecu(99, (0, 2390), period_s=1), orders) == {"broadcast_stop": (79, 20)}
+
+
+def test_a_log_may_end_before_the_ecus_follow_a_start(bench):
+    frames = [each for address in (0, 3, 11) for each in ecu(address, (0, 80))] + dm13(0x3F, 80, 85, 90, 95)
+    assert found(bench, BUS, frames, dm13(0x7F, 98)) == OBEYED
+    assert "power_off" in counts(bench, ecu(99, (0, 110)), frames, dm13(0x7F, 98))
+
+
+@pytest.mark.parametrize("times", [51, 60, 1100])
+def test_a_trouble_code_that_comes_often_is_still_active_at_the_end(bench, times):
+    report = bench.report(*[each for at in range(times) for each in late_data(at, at + 0.5)][:-1])
+    (finding,) = report["findings"]
+    assert (finding["count"], finding["last_time"], len(finding["times"])) == (times, times - 1, 50)
+    assert finding["times"][-1] == {"start": times - 1, "end": None, "ongoing": True}
+    assert report["summary"][-1].endswith("still so at the end.")

@@ -57,7 +57,8 @@ class Analysis:
 
     def causes(self, more: Iterable[Finding] = ()) -> list[Finding]:
         """The findings so far that follow from no other, most urgent first."""
-        return by_cause([*self.findings, *self.traffic.silences(self.judged_s), *more], self.traffic.nodes)
+        found = [*self.findings, *self.traffic.silences(self.judged_s), *more]
+        return by_cause(found, self.traffic.nodes, self.judged_s)
 
     def _take_notes(self, block: DecodedBlock) -> None:
         self.summaries.add(block)

@@ -5,13 +5,18 @@ from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from fieldcan.analysis.decoding._events import J1939
 from fieldcan.analysis.decoding._signals import Severity
 from fieldcan.logs._block import Array
 
 MAX_FINDINGS = 2000
 MAX_LISTED_TIMES = 50
+MAX_TIMES = 1000
 MAX_SUBJECTS = 200
+_MAX_TIMES_IN_ALL = 50_000
+_RUN_S = 2.0
 _SHOWN_SUBJECTS = 4
 SEVERITIES: tuple[Severity, ...] = ("error", "warning", "info")
 
@@ -40,6 +45,13 @@ class Occurrence:
     start_s: float
     end_s: float | None = None
     subject: str | None = None
+    repeats: int = 0
+    """How many later ones it stands for too."""
+    last_repeat_s: float = math.nan
+
+    @property
+    def last_s(self) -> float:
+        return self.last_repeat_s if self.repeats else self.start_s
 
 
 @dataclass
@@ -48,8 +60,6 @@ class Finding:
     code: str
     party: Party
     text: str
-    count: int = 0
-    last_s: float = math.nan
     occurrences: list[Occurrence] = field(default_factory=list)
     subjects: dict[str, None] = field(default_factory=dict)
     """What the occurrences were about, such as objects, in the order they came."""
@@ -61,11 +71,15 @@ class Finding:
     replaces: bool = False
     """Whether its consequences are mere symptoms, which are no findings by themselves."""
 
-    def keep(self, occurrences: list[Occurrence], count: int) -> None:
-        if count == len(occurrences):
-            self.last_s = max((each.start_s for each in occurrences), default=math.nan)
-            self.subjects = dict.fromkeys(each.subject for each in occurrences if each.subject)
-        self.occurrences, self.count = occurrences, count
+    def keep(self, occurrences: list[Occurrence]) -> None:
+        self.occurrences = occurrences
+        if not any(each.repeats for each in occurrences):
+            subjects = dict.fromkeys(each.subject for each in occurrences if each.subject)
+            self.subjects = dict.fromkeys(list(subjects)[:MAX_SUBJECTS])
+
+    @property
+    def count(self) -> int:
+        return sum(1 + each.repeats for each in self.occurrences)
 
     @property
     def sentence(self) -> str:
@@ -77,6 +91,7 @@ class Finding:
 class Findings:
     def __init__(self) -> None:
         self.left_out = 0
+        self._times_in_all = 0
         self._findings: dict[Hashable, Finding] = {}
         self._states: dict[Hashable, dict[str, Occurrence]] = {}
 
@@ -107,18 +122,34 @@ class Findings:
             finding = self._findings[key] = Finding(severity, code, party, text, peer=peer, misses_peer=misses_peer)
         if subject and len(finding.subjects) < MAX_SUBJECTS:
             finding.subjects[subject] = None
-        finding.count += 1
-        finding.last_s = start_s
-        if len(finding.occurrences) < MAX_LISTED_TIMES:
-            finding.occurrences.append(occurrence)
+        self._append(finding, occurrence)
         return occurrence
 
     def add_many(self, severity: Severity, code: str, party: Party, text: str, times_s: Array) -> None:
-        for time_s in times_s[:MAX_LISTED_TIMES].tolist():
-            self.add(severity, code, party, text, time_s)
-        if (finding := self._findings.get((code, party, text))) and len(times_s) > MAX_LISTED_TIMES:
-            finding.count += len(times_s) - MAX_LISTED_TIMES
-            finding.last_s = float(times_s[-1])
+        if len(times_s):
+            self.add(severity, code, party, text, float(times_s[0]))
+        if len(rest_s := times_s[1:]) and (finding := self._findings.get((code, party, text))):
+            begins_run = (np.diff(times_s) > _RUN_S) & self._has_room(finding)
+            begins_run[: max(1, MAX_LISTED_TIMES - len(finding.occurrences))] = begins_run[-1] = True
+            firsts = np.flatnonzero(begins_run).tolist()
+            for first, end in zip(firsts, [*firsts[1:], len(rest_s)], strict=True):
+                run = Occurrence(float(rest_s[first]), repeats=end - first - 1, last_repeat_s=float(rest_s[end - 1]))
+                self._append(finding, run)
+
+    def _has_room(self, finding: Finding) -> bool:
+        return len(finding.occurrences) < MAX_TIMES and self._times_in_all < _MAX_TIMES_IN_ALL
+
+    def _append(self, finding: Finding, occurrence: Occurrence) -> None:
+        """Each time is needed to find its cause. Past the listed ones a run is kept as one, but never the latest."""
+        if len(times := finding.occurrences) > MAX_LISTED_TIMES:
+            run, latest = times[-2:]
+            goes_on = run.end_s is None and latest.end_s is None and not latest.start_s - run.last_s > _RUN_S
+            if goes_on or not self._has_room(finding):
+                run.repeats, run.last_repeat_s = run.repeats + 1 + latest.repeats, latest.last_s
+                run.end_s, times[-1] = latest.end_s, occurrence
+                return
+            self._times_in_all += 1
+        times.append(occurrence)
 
     def holds(self, code: str, party: Party) -> bool:
         return bool(self._states.get((code, party, None)))

@@ -6,8 +6,9 @@ from collections import deque
 from collections.abc import MutableSequence, Sequence
 from typing import NamedTuple
 
+from fieldcan.analysis.findings._findings import MAX_TIMES
+
 MIN_SILENCE_S = 2.0
-MAX_SILENCES = 200
 _SILENT_PERIODS = 5
 _STEADY_RUN_S = 1.0
 _SLOW_PERIOD_S = 0.5
@@ -38,9 +39,9 @@ class Habits:
     """Is given each pause of more than `MIN_SILENCE_S` between an ECU's frames. A run is the time between two."""
 
     def __init__(self) -> None:
-        self.engine_changes: deque[tuple[float, bool]] = deque(maxlen=MAX_SILENCES)
+        self.engine_changes: deque[tuple[float, bool]] = deque(maxlen=MAX_TIMES)
         """From when its engine speed was zero, or was not."""
-        self._silences: deque[Silence] = deque(maxlen=MAX_SILENCES)
+        self._silences: deque[Silence] = deque(maxlen=MAX_TIMES)
         self._first_s = self._run_start_s = math.nan
         self._longest_run_s = 0.0
         self._rhythm_s: deque[float] = deque(maxlen=5)

@@ -193,7 +193,7 @@ class Traffic:
             for engine_stood in (False, True):
                 if times := [Occurrence(*each[:2]) for each in silences if each.engine_stood == engine_stood]:
                     severity, text = _SILENCE_WORDS[engine_stood]
-                    yield Finding(severity, "ecu_silent", party, text, len(times), times[-1].start_s, times)
+                    yield Finding(severity, "ecu_silent", party, text, times)
 
     def is_silent(self, party: Party, now_s: float) -> bool:
         node = self.nodes[party]

@@ -142,7 +142,7 @@ def _load_finding(channel: Fields) -> Finding | None:
         return None
     consequence = "is the bit rate right?" if peak > 100 else "messages of low priority may be late"
     text, time_s = f"The bus load reached {peak:.0f} %: {consequence}", channel["peak_time"]
-    return Finding("warning", "high_load", Party(channel["channel"]), text, 1, time_s, [Occurrence(time_s)])
+    return Finding("warning", "high_load", Party(channel["channel"]), text, [Occurrence(time_s)])
 
 
 def _listed(finding: Finding, follows: str | None = None) -> Iterator[Fields]:
@@ -154,10 +154,11 @@ def _listed(finding: Finding, follows: str | None = None) -> Iterator[Fields]:
 
 
 def _finding(finding: Finding) -> Fields:
+    *earlier, latest = finding.occurrences
     times = [
         {"start": _number(each.start_s), "end": _number(each.end_s), "ongoing": each.end_s == math.inf}
         | ({"subject": each.subject} if each.subject else {})
-        for each in finding.occurrences[:MAX_LISTED_TIMES]
+        for each in (*earlier[: MAX_LISTED_TIMES - 1], latest)
     ]
     head: Fields = {
         "severity": finding.severity,
@@ -169,7 +170,7 @@ def _finding(finding: Finding) -> Fields:
     return head | {
         "count": finding.count,
         "time": times[0]["start"],
-        "last_time": _number(finding.last_s),
+        "last_time": _number(max(each.last_s for each in finding.occurrences)),
         "times": times,
         "consequences": [_finding(each) for each in by_urgency(finding.consequences)],
     }

@@ -112,8 +112,9 @@ def times_text(finding: Fields, shown: int = _SHOWN_TIMES, until: str = "to the 
     count = f"{finding['count']:,} times" if finding["count"] > 1 else ""
     if finding["time"] is None:
         return count
-    more = f", ..., last at {finding['last_time']:.3f} s" if finding["count"] > shown else ""
-    return f"{count and count + ': '}{', '.join(map(one, finding['times'][:shown]))}{more}"
+    times = finding["times"][:shown]
+    more = f", ..., last at {finding['last_time']:.3f} s" if finding["count"] > len(times) else ""
+    return f"{count and count + ': '}{', '.join(map(one, times))}{more}"
 
 
 def identity_text(node: Fields) -> str:
