@@ -235,14 +235,87 @@ def test_many_key_cycles_hide_no_fault_of_one_drive(bench, fault, expected):
 
 
 def test_error_frames_on_a_deserted_bus_are_the_power_cycles(bench):
-    assert counts(bench, PAUSING, errors(20, 50)) == {"power_cycle": (1, 20)}
+    assert counts(bench, PAUSING, errors(20, 50), ecu(0xF9, (1, 2)), ecu(0xFA, (60, 61))) == {"power_cycle": (1, 20)}
     assert "error_frames" in counts(bench, PAUSING, errors(20, 50), BUS, ecu(98, (0, 100)))
 
 
-def test_too_many_key_cycles_are_said_to_be(bench):
-    summary = " ".join(bench.report(*sorted(key_cycles(1010)))["summary"])
-    assert "at least 1,000 times" in summary
-    assert "analyse the log in parts" in summary
+@pytest.mark.parametrize("ecus", [(0, 3, 11), (3,)])
+def test_too_many_silences_are_said_to_be(bench, ecus):
+    frames = [each for address in ecus for each in ecu(address, *spans(1010), period_s=1)]
+    assert bench.report(*sorted(frames))["summary"][-1].endswith("analyse the log in parts.")
+
+
+def test_times_beyond_the_room_get_no_made_up_duration(bench):
+    frames = [each for at in range(5100) for each in late_data(20 + at / 200, 20.002 + at / 200)]
+    report = bench.report(*sorted(frames + late_data(70, 71) + PAUSING))
+    own, symptom = (each for each in report["findings"] if each["code"] == "trouble_code")
+    assert (own["count"], symptom["count"], report["findings"][-1]["code"]) == (1, 5100, "too_many")
+    assert symptom["times"][-1] == {"start": 44.99, "end": None, "ongoing": False, "repeats": 101}
+
+
+DAY_S = 86400
+SHIFTS = [(day * DAY_S, day * DAY_S + 400) for day in range(6)]
+
+
+def shifts(*brakes):
+    """Three ECUs on six days, and one with the times given."""
+    return [
+        each
+        for at, times in {0: SHIFTS, 3: SHIFTS, 33: SHIFTS, 11: brakes}.items()
+        for each in ecu(at, *times, period_s=1)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("brakes", "expected"),
+    [
+        (SHIFTS, {}),
+        ([*SHIFTS[:4], (4 * DAY_S, 4 * DAY_S + 100)], {"ecu_silent": (1, 4 * DAY_S + 100)}),
+        ([(0, 100), *SHIFTS[1:]], {"ecu_silent": (1, 100)}),
+        ([(0, 900), *SHIFTS[1:]], {}),
+        ([SHIFTS[0], (DAY_S + 60, DAY_S + 400), *SHIFTS[2:]], {}),
+        ([SHIFTS[0], *SHIFTS[2:]], {"stayed_away": (1, DAY_S)}),
+        (SHIFTS[:3], {"stayed_away": (1, 3 * DAY_S)}),
+    ],
+    ids=["healthy", "dies", "drops out", "runs on", "starts slowly", "skips a day", "never starts again"],
+)
+def test_daily_shifts_hide_no_ecu_that_is_out_of_step(bench, brakes, expected):
+    assert counts(bench, shifts(*brakes)) == {"power_cycle": (5, 400)} | expected
+
+
+def test_an_ecu_that_stays_away_explains_no_trouble_code(bench):
+    assert "trouble_code" in counts(bench, shifts(SHIFTS[0], *SHIFTS[2:]), late_data(DAY_S + 100, DAY_S + 200))
+
+
+def test_a_lamp_stays_with_its_own_time_of_a_trouble_code(bench):
+    frames = [(time_s, frame.replace("#00FF7F", "#04FF7F")) for time_s, frame in late_data(50, 51) + late_data(70, 80)]
+    trouble, lamp, *_ = bench.report(*sorted(frames + PAUSING))["findings"]
+    assert [(each["code"], each["count"], each["time"]) for each in (trouble, lamp)] == [
+        ("trouble_code", 1, 70),
+        ("lamp", 1, 70),
+    ]
+
+
+LOST_MASTER, PARTLY_RESET, RESET = "081#3081110000000000", "081#0000010000000000", "081#0000000000000000"
+
+
+@pytest.mark.parametrize(
+    ("frames", "times"),
+    [
+        ([(10, LOST_MASTER)], [(10, "on")]),
+        ([(10, LOST_MASTER), (11, RESET)], None),
+        ([(10, LOST_MASTER), (30, RESET)], [(10, 30)]),
+        ([(20, LOST_MASTER), (21, LOST_MASTER)], [(20, None), (21, "on")]),
+        ([(20, LOST_MASTER), (21, PARTLY_RESET)], [(20, None)]),
+        ([(5.5, LOST_MASTER)], None),
+    ],
+)
+def test_an_emergency_lasts_until_it_is_reset(bench, frames, times):
+    """One about a missing node that ends with the power cycle is its symptom."""
+    for node in (1, 2, 3):
+        frames = [*frames, *cyclic(f"70{node}#05", 0, 5, 1), (9, f"70{node}#00"), *cyclic(f"70{node}#05", 10, 40, 1)]
+    assert ("emergency" in counts(bench, frames)) == bool(times)
+    assert not times or bench.findings(*sorted(frames))[0] == ("emergency", 1, times)
 
 
 def test_many_orders_to_stop_are_no_power_cycle(bench):

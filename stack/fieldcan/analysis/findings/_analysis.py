@@ -58,7 +58,8 @@ class Analysis:
     def causes(self, more: Iterable[Finding] = ()) -> list[Finding]:
         """The findings so far that follow from no other, most urgent first."""
         found = [*self.findings, *self.traffic.silences(self.judged_s), *more]
-        return by_cause(found, self.traffic.nodes, self.judged_s)
+        present = {party: (node.first_s, node.last_s) for party, node in self.traffic.nodes.items()}
+        return by_cause(found, present, self.judged_s)
 
     def _take_notes(self, block: DecodedBlock) -> None:
         self.summaries.add(block)

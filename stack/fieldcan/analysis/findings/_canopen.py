@@ -42,10 +42,26 @@ class NodeState:
     booted_since_reset: bool = False
     told_to_leave: bool = False
     """Whether an NMT command explains leaving the operational state."""
-    emergencies: deque[Occurrence] = field(default_factory=lambda: deque(maxlen=MAX_LISTED_TIMES))
+    emergencies: deque[tuple[int, Occurrence]] = field(default_factory=deque)
+    """The last ones since the error register was clear, with their codes."""
 
     def is_late(self, interval_s: float) -> bool:
         return bool(self.period_s) and interval_s > _LATE_FACTOR * (self.period_s or 0) + _CLOCK_SLACK_S
+
+    def add_emergency(self, code: int, occurrence: Occurrence) -> None:
+        if len(self.emergencies) >= MAX_LISTED_TIMES:
+            self.emergencies.popleft()[1].end_s = None
+        for earlier_code, earlier in self.emergencies:
+            if earlier_code == code:
+                earlier.end_s = None  # the repeat stands for it until both end
+        self.emergencies.append((code, occurrence))
+
+    def end_emergencies(self, time_s: float | None) -> None:
+        """None if it is unknown which of them have ended."""
+        for _, each in self.emergencies:
+            each.end_s = time_s
+        if time_s is not None:
+            self.emergencies.clear()
 
 
 class CanopenChecks:
@@ -91,6 +107,7 @@ class CanopenChecks:
             self._findings.add("info", "boot_up", party, "Started up", time_s)
         self._end_interval(party, node, node.heartbeat_s, quiet_until_s)
         self._findings.set_states("guarding_lost", party, None, {}, time_s)
+        node.end_emergencies(time_s)
         self.nodes[party] = NodeState("pre-operational", booted_since_reset=True)
 
     def _set_lost(self, party: Party, node: NodeState, since_s: float) -> None:
@@ -161,10 +178,10 @@ class CanopenChecks:
                 severity, "emergency", party, text, time_s, misses_peer=code in _PEER_TIMEOUTS
             )
             if note.fields["register"]:  # or its clearing cannot tell when the error ends
-                node.emergencies.append(occurrence)
+                occurrence.end_s = math.inf
+                node.add_emergency(code, occurrence)
         else:
-            while node.emergencies and not note.fields["register"]:
-                node.emergencies.pop().end_s = time_s
+            node.end_emergencies(None if note.fields["register"] else time_s)
 
     def _on_transfer(self, party: Party, node: NodeState, note: Note, time_s: float) -> None:
         fields = note.fields

@@ -4,25 +4,19 @@ A cause explains occurrences, not whole findings. An ECU that is silent in a pow
 the second as a finding of its own.
 """
 
-import bisect
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from fieldcan.analysis.decoding._events import CANOPEN, J1939
 from fieldcan.analysis.decoding._signals import Severity
 from fieldcan.analysis.findings._findings import MAX_SUBJECTS, Finding, Occurrence, Party, by_urgency
+from fieldcan.analysis.findings._outages import OUTAGES, SETTLING_S, Blackout, Outage, blackouts, by_party, outages_of
+from fieldcan.analysis.findings._spans import Span, Spans
 from fieldcan.j1939._identifier import GLOBAL_ADDRESS
 
-OUTAGES = ("ecu_silent", "heartbeat_lost", "guarding_lost")
-_TOGETHER_S = 3.0
-_PAIR_TOGETHER_S = 1.1
-_RUN_ON_S = 120.0  # some ECUs go on after the ignition is off, to purge the exhaust fluid or cool down
 _USUAL_PERIOD_S = 1.1  # an ECU sends something at least each second
-_OPEN_GROUPS = 4
 _BEFORE_S = 2.0
-_AFTER_S = 5.0
 _MIN_NODES_OF_A_SCAN = 4
 _MIN_SWEEP = 8
 _MIN_SINGLE_SWEEP = 4
@@ -30,34 +24,7 @@ _SDO_FAILURES = ("sdo_unanswered", "sdo_broken")
 _SIGNS_OF_A_START = ("claimed_again", "reboot", "left_operational")
 _OF_THE_BUS = ("gap", "error_frames")
 
-Span = tuple[float, float]
 Test = Callable[[Occurrence], bool]
-
-
-def _end_s(occurrence: Occurrence) -> float:
-    return occurrence.start_s if occurrence.end_s is None else occurrence.end_s
-
-
-class _Spans:
-    def __init__(self, spans: Iterable[Span]) -> None:
-        self._starts_s: list[float] = []
-        self._ends_s: list[float] = []
-        for start_s, end_s in sorted(each for each in spans if each[0] <= each[1]):  # which NaN is not
-            if self._ends_s and start_s <= self._ends_s[-1]:
-                self._ends_s[-1] = max(self._ends_s[-1], end_s)
-            else:
-                self._starts_s.append(start_s)
-                self._ends_s.append(end_s)
-
-    def cover(self, start_s: float, end_s: float) -> bool:
-        begun = bisect.bisect_right(self._starts_s, start_s)
-        return begun > 0 and end_s <= self._ends_s[begun - 1]
-
-    def see_start(self, occurrence: Occurrence) -> bool:
-        return self.cover(occurrence.start_s, occurrence.last_s)
-
-    def see_all(self, occurrence: Occurrence) -> bool:
-        return self.cover(occurrence.start_s, max(occurrence.last_s, _end_s(occurrence)))
 
 
 def _is_traffic_fault(finding: Finding) -> bool:
@@ -79,6 +46,7 @@ def _in_order(*findings: Finding) -> list[Occurrence]:
 
 def _move(finding: Finding, cause: Finding, is_explained: Test) -> None:
     """Put the occurrences that pass under the cause."""
+    cause.is_crowded |= finding.is_crowded
     moved = [each for each in finding.occurrences if is_explained(each)]
     if not moved:
         return
@@ -86,6 +54,10 @@ def _move(finding: Finding, cause: Finding, is_explained: Test) -> None:
     part = dataclasses.replace(finding, consequences=[] if kept else finding.consequences)
     part.keep(moved)
     finding.keep(kept)
+    if kept:
+        for effect in finding.consequences:
+            _move(effect, part, Spans(_explained_spans(part, effect)).cover_start)
+        finding.consequences = [each for each in finding.consequences if each.occurrences]
     alike = (
         each for each in cause.consequences if (each.code, each.party, each.text) == (part.code, part.party, part.text)
     )
@@ -97,64 +69,11 @@ def _move(finding: Finding, cause: Finding, is_explained: Test) -> None:
         cause.consequences.append(part)
 
 
-class _Outage(NamedTuple):
-    start_s: float
-    end_s: float
-    party: Party
-
-
-def _outages(findings: Iterable[Finding], codes: Collection[str]) -> list[_Outage]:
-    chosen = (finding for finding in findings if finding.code in codes)
-    return [_Outage(at.start_s, _end_s(at), each.party) for each in chosen for at in each.occurrences]
-
-
-def _by_party(outages: list[_Outage]) -> dict[Party, list[_Outage]]:
-    by_party: dict[Party, list[_Outage]] = {}
-    for outage in outages:
-        by_party.setdefault(outage.party, []).append(outage)
-    return by_party
-
-
-def _belongs(outage: _Outage, group: list[_Outage]) -> bool:
-    """It stops with the others, or runs on for a while and then returns or stays away as they do."""
-    if outage.start_s - group[-1].start_s <= _TOGETHER_S:
-        return True
-    if all(each.end_s == math.inf for each in (outage, *group)):
-        return len(group) > 2 and outage.start_s - group[0].start_s <= _RUN_ON_S
-    return any(each.end_s >= outage.start_s and abs(each.end_s - outage.end_s) <= _PAIR_TOGETHER_S for each in group)
-
-
-def _together(findings: list[Finding]) -> Iterator[list[_Outage]]:
-    """Of one channel. A node without a heartbeat shows its outage only as it restarts."""
-    found = _outages(findings, OUTAGES)
-    away = {
-        party: _Spans((each.start_s, each.end_s + _AFTER_S) for each in own) for party, own in _by_party(found).items()
-    }
-    for start in _outages(findings, ("reboot", "claimed_again")):
-        if start.party not in away or not away[start.party].cover(start.start_s, start.start_s):
-            found.append(start)
-    groups: list[list[_Outage]] = []
-    stopped_in: set[tuple[Party, int]] = set()
-    for outage in sorted((each for each in found if not math.isnan(each.start_s)), key=lambda each: each.start_s):
-        open_to_it = (at for at in range(len(groups))[-_OPEN_GROUPS:] if (outage.party, at) not in stopped_in)
-        number = max((at for at in open_to_it if _belongs(outage, groups[at])), default=len(groups))
-        if number == len(groups):
-            groups.append([])
-        groups[number].append(outage)
-        if outage.end_s > outage.start_s:
-            stopped_in.add((outage.party, number))
-    for group in groups:
-        count = len({each.party for each in group})
-        apart_s = min(group[-1].start_s - group[0].start_s, abs(group[-1].end_s - group[0].end_s))
-        if count > 2 or (count == 2 and apart_s <= _PAIR_TOGETHER_S):
-            yield group
-
-
-def _power_cause(group: list[_Outage], present: Collection[Party]) -> tuple[Severity, str, str]:
-    count = len({each.party for each in group})
-    who = "ECUs" if all(each.party.protocol == J1939 for each in group) else "Nodes"
+def _power_cause(blackout: Blackout, present: Collection[Party]) -> tuple[Severity, str, str]:
+    count = len(parties := blackout.parties)
+    who = "ECUs" if all(each.protocol == J1939 for each in parties) else "Nodes"
     check = "If nobody did that, check the supply and the wiring that they share"
-    if any(each.end_s < math.inf for each in group):
+    if blackout.end_s < math.inf:
         return (
             "warning",
             "power_cycle",
@@ -169,35 +88,44 @@ def _power_cause(group: list[_Outage], present: Collection[Party]) -> tuple[Seve
     )
 
 
-def _power_cycles(findings: list[Finding], channel: str | None, present: Collection[Party]) -> list[Finding]:
-    causes: dict[str, tuple[Finding, list[_Outage], list[Span]]] = {}
-    for group in _together([each for each in findings if each.party.channel == channel]):
-        severity, code, text = _power_cause(group, present)
-        first = Finding(severity, code, Party(channel), text, replaces=True)
-        cause, outages, deserted = causes.setdefault(text, (first, [], []))
-        returns_s = sorted(each.end_s for each in group if each.end_s < math.inf)
-        cause.occurrences.append(
-            Occurrence(group[0].start_s, returns_s[len(returns_s) // 2] if returns_s else math.inf)
-        )
-        parties = sorted({each.party for each in group}, key=lambda party: party.order)
-        cause.subjects |= dict.fromkeys(map(str, parties))
-        outages += group
-        if len(parties) >= len(present) - 1:
-            deserted.append((group[-1].start_s, min(each.end_s for each in group)))
-    for cause, outages, deserted in causes.values():
-        _take_symptoms(findings, cause, outages, deserted)
-    return [cause for cause, _, _ in causes.values()]
+def _power_cycles(
+    findings: list[Finding], channel: str | None, present: Mapping[Party, Span], now_s: float
+) -> list[Finding]:
+    alike: dict[tuple[Severity, str, str], list[Blackout]] = {}
+    for blackout in blackouts([each for each in findings if each.party.channel == channel], now_s):
+        alike.setdefault(_power_cause(blackout, present), []).append(blackout)
+    causes = []
+    missed: dict[Outage, Occurrence] = {}
+    for (severity, code, text), group in alike.items():
+        times = [Occurrence(each.start_s, each.end_s) for each in group]
+        subjects = dict.fromkeys(str(party) for each in group for party in each.parties)
+        causes.append(cause := Finding(severity, code, Party(channel), text, times, subjects, replaces=True))
+        stragglers = {late: Occurrence(each.end_s, late.end_s) for each in group for late in each.stragglers}
+        outages = [outage for each in group for outage in each.outages]
+        _take_symptoms(findings, cause, outages, stragglers, [_deserted(each, present) for each in group])
+        missed |= stragglers
+    text = "Did not come back with the others when the power did. If nobody took it off, check its supply and wiring"
+    for party, own in by_party(missed).items():
+        causes.append(Finding("warning", "stayed_away", party, text, [missed[each] for each in own]))
+    return causes
+
+
+def _deserted(blackout: Blackout, present: Mapping[Party, Span]) -> Span:
+    """When at most one sender was left. Nobody acknowledges its frames, which gives error frames."""
+    start_s, end_s = blackout.outages[-1].start_s, min(each.end_s for each in blackout.outages)
+    around = {party for party, (first_s, last_s) in present.items() if first_s < end_s and last_s > start_s}
+    return start_s, end_s if len(around.difference(blackout.parties)) <= 1 else start_s
 
 
 def _ordered_silences(findings: list[Finding], order: Finding, now_s: float) -> None:
     """An ECU that is told to stop its broadcasts is at fault only if it stays away when that is over."""
-    stops = _Spans((each.start_s - _USUAL_PERIOD_S, _end_s(each)) for each in order.occurrences)
-    with_grace = _Spans((each.start_s - _USUAL_PERIOD_S, _end_s(each) + _AFTER_S) for each in order.occurrences)
+    stops = Spans((each.start_s - _USUAL_PERIOD_S, each.until_s) for each in order.occurrences)
+    with_grace = Spans((each.start_s - _USUAL_PERIOD_S, each.until_s + SETTLING_S) for each in order.occurrences)
     obeyed = [
         each
-        for each in _outages(findings, ("ecu_silent",))
+        for each in outages_of(findings, ("ecu_silent",))
         if each.party.channel == order.party.channel and order.peer in (each.party.node, GLOBAL_ADDRESS)
-        if stops.cover(each.start_s, each.start_s) and with_grace.cover(each.start_s, min(each.end_s, now_s))
+        if stops.cover(each.start_s) and with_grace.cover(each.start_s, min(each.end_s, now_s))
     ]
     if obeyed:
         order.replaces = True
@@ -205,24 +133,30 @@ def _ordered_silences(findings: list[Finding], order: Finding, now_s: float) -> 
 
 
 def _take_symptoms(
-    findings: list[Finding], cause: Finding, outages: list[_Outage], deserted: Iterable[Span] = ()
+    findings: list[Finding],
+    cause: Finding,
+    outages: list[Outage],
+    stragglers: Collection[Outage] = (),
+    deserted: Iterable[Span] = (),
 ) -> None:
-    """While the bus is `deserted`, nobody acknowledges the last sender's frames, which gives error frames."""
     times_s = (at_s for each in outages for at_s in (each.start_s, each.end_s) if at_s < math.inf)
-    edges = _Spans([*((at_s - _BEFORE_S, at_s + _AFTER_S) for at_s in times_s), *deserted])
-    until_back = _Spans((each.start_s, each.end_s + _AFTER_S) for each in outages if each.end_s < math.inf)
-    by_party = _by_party(outages)
+    edges = Spans([*((at_s - _BEFORE_S, at_s + SETTLING_S) for at_s in times_s), *deserted])
+    returned = (each for each in outages if each.end_s < math.inf and each not in stragglers)
+    until_back = Spans((each.start_s, each.end_s + SETTLING_S) for each in returned)
+    of_party = by_party(outages)
     for finding in (each for each in findings if each.party.channel in (cause.party.channel, None)):
-        own = [each for party in _involved(finding) for each in by_party.get(party, ())]
+        own = [each for party in _involved(finding) for each in of_party.get(party, ())]
         if finding.code in OUTAGES:
-            _move(finding, cause, _Spans((each.start_s, each.start_s) for each in own).see_start)
+            _move(finding, cause, Spans((each.start_s, each.start_s) for each in own).cover_start)
         elif finding.code in _OF_THE_BUS or finding.code == "claimed_again":
-            _move(finding, cause, edges.see_start)
+            _move(finding, cause, edges.cover_start)
         elif own and (finding.code in _SIGNS_OF_A_START or _is_traffic_fault(finding) or _is_sdo_timeout(finding)):
-            _move(finding, cause, _Spans((each.start_s - _BEFORE_S, each.end_s + _AFTER_S) for each in own).see_start)
+            _move(
+                finding, cause, Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in own).cover_start
+            )
         elif finding.misses_peer and finding.code != "sdo_abort":
             # A complaint about a missing node counts only if it ends when that node is back.
-            _move(finding, cause, until_back.see_all)
+            _move(finding, cause, until_back.cover_whole)
 
 
 def _explained_spans(cause: Finding, effect: Finding) -> list[Span]:
@@ -233,22 +167,22 @@ def _explained_spans(cause: Finding, effect: Finding) -> list[Span]:
     if (cause.code in OUTAGES and follows_outage) or (
         cause.code in (*OUTAGES, *_SDO_FAILURES) and _is_sdo_timeout(effect)
     ):
-        return [(each.start_s - _BEFORE_S, max(each.last_s, _end_s(each)) + _AFTER_S) for each in cause.occurrences]
+        return [(each.start_s - _BEFORE_S, each.until_s + SETTLING_S) for each in cause.occurrences]
     if cause.code == "reboot" and effect.code in OUTAGES:
-        restarts = _Spans((each.start_s - _BEFORE_S, each.last_s + _BEFORE_S) for each in cause.occurrences)
-        return [(at.start_s, at.last_s) for at in effect.occurrences if restarts.cover(_end_s(at), _end_s(at))]
+        restarts = Spans((each.start_s - _BEFORE_S, each.last_s + _BEFORE_S) for each in cause.occurrences)
+        return [(at.start_s, at.last_s) for at in effect.occurrences if restarts.cover(at.until_s)]
     return []
 
 
 def _link(findings: list[Finding], cause_codes: Collection[str]) -> None:
-    by_party: dict[Party, list[Finding]] = {}
+    of_party: dict[Party, list[Finding]] = {}
     for finding in findings:
         for party in _involved(finding):
-            by_party.setdefault(party, []).append(finding)
+            of_party.setdefault(party, []).append(finding)
     for cause in findings:
-        for effect in by_party[cause.party] if cause.code in cause_codes else ():
+        for effect in of_party[cause.party] if cause.code in cause_codes else ():
             if effect.code != cause.code and effect.occurrences and (spans := _explained_spans(cause, effect)):
-                _move(effect, cause, _Spans(spans).see_start)
+                _move(effect, cause, Spans(spans).cover_start)
 
 
 def _merged(parts: list[Finding], code: str, party: Party, text: str) -> Finding:
@@ -292,18 +226,21 @@ def _sweeps(findings: list[Finding], channel: str | None) -> Iterator[Finding]:
             yield _merged(parts, "sdo_sweep", party, text)
 
 
-def by_cause(found: Iterable[Finding], present: Collection[Party], now_s: float) -> list[Finding]:
-    """The findings that follow from no other, most urgent first. `present` are the nodes that sent frames."""
+def by_cause(found: Iterable[Finding], present: Mapping[Party, Span], now_s: float) -> list[Finding]:
+    """The findings that follow from no other, most urgent first. `present` has each node's first and last frame."""
     findings = [dataclasses.replace(each, consequences=[]) for each in found]
     _link(findings, ("trouble_code", "emergency"))
     for order in (each for each in findings if each.code == "broadcast_stop"):
         _ordered_silences(findings, order, now_s)
     for channel in {each.party.channel for each in findings} - {None}:
-        senders = {party for party in present if party.channel == channel}
+        senders = {party: span for party, span in present.items() if party.channel == channel}
         own = [each for each in findings if each.party.channel == channel]
         findings += _sdo_scan(own, channel, senders)
-        findings += _power_cycles(findings, channel, senders)
+        findings += _power_cycles(findings, channel, senders, now_s)
         for codes in (OUTAGES, ("reboot",), _SDO_FAILURES):
             _link(own, codes)
         findings += _sweeps(own, channel)
+    if any(each.is_crowded and (each.replaces or each.code == "ecu_silent") for each in findings):
+        text = "Too much happened to keep it all apart, so a count may be low and a finding a mere symptom"
+        findings.append(Finding("info", "too_many", Party(), f"{text}: analyse the log in parts", [Occurrence(now_s)]))
     return by_urgency(each for each in findings if each.occurrences)

@@ -13,9 +13,9 @@ from fieldcan.logs._block import Array
 
 MAX_FINDINGS = 2000
 MAX_LISTED_TIMES = 50
-MAX_TIMES = 1000
 MAX_SUBJECTS = 200
-_MAX_TIMES_IN_ALL = 50_000
+_MAX_TIMES = 5000
+_MAX_TIMES_IN_ALL = 100_000
 _RUN_S = 2.0
 _SHOWN_SUBJECTS = 4
 SEVERITIES: tuple[Severity, ...] = ("error", "warning", "info")
@@ -53,6 +53,10 @@ class Occurrence:
     def last_s(self) -> float:
         return self.last_repeat_s if self.repeats else self.start_s
 
+    @property
+    def until_s(self) -> float:
+        return self.last_s if self.end_s is None else self.end_s
+
 
 @dataclass
 class Finding:
@@ -70,6 +74,8 @@ class Finding:
     consequences: "list[Finding]" = field(default_factory=list)
     replaces: bool = False
     """Whether its consequences are mere symptoms, which are no findings by themselves."""
+    is_crowded: bool = False
+    """Whether room ran out for its times, or for those of a finding that it might explain."""
 
     def keep(self, occurrences: list[Occurrence]) -> None:
         self.occurrences = occurrences
@@ -126,10 +132,13 @@ class Findings:
         return occurrence
 
     def add_many(self, severity: Severity, code: str, party: Party, text: str, times_s: Array) -> None:
+        """As `add` for each, but with the runs found at once."""
         if len(times_s):
             self.add(severity, code, party, text, float(times_s[0]))
         if len(rest_s := times_s[1:]) and (finding := self._findings.get((code, party, text))):
-            begins_run = (np.diff(times_s) > _RUN_S) & self._has_room(finding)
+            begins_run = np.diff(times_s) > _RUN_S
+            if begins_run.any() and not self._has_room(finding):
+                begins_run[:], finding.is_crowded = False, True
             begins_run[: max(1, MAX_LISTED_TIMES - len(finding.occurrences))] = begins_run[-1] = True
             firsts = np.flatnonzero(begins_run).tolist()
             for first, end in zip(firsts, [*firsts[1:], len(rest_s)], strict=True):
@@ -137,14 +146,15 @@ class Findings:
                 self._append(finding, run)
 
     def _has_room(self, finding: Finding) -> bool:
-        return len(finding.occurrences) < MAX_TIMES and self._times_in_all < _MAX_TIMES_IN_ALL
+        return len(finding.occurrences) < _MAX_TIMES and self._times_in_all < _MAX_TIMES_IN_ALL
 
     def _append(self, finding: Finding, occurrence: Occurrence) -> None:
-        """Each time is needed to find its cause. Past the listed ones a run is kept as one, but never the latest."""
+        """Beyond the listed times, moments in quick succession are kept as one run. The latest time stays apart."""
         if len(times := finding.occurrences) > MAX_LISTED_TIMES:
             run, latest = times[-2:]
             goes_on = run.end_s is None and latest.end_s is None and not latest.start_s - run.last_s > _RUN_S
             if goes_on or not self._has_room(finding):
+                finding.is_crowded |= not goes_on
                 run.repeats, run.last_repeat_s = run.repeats + 1 + latest.repeats, latest.last_s
                 run.end_s, times[-1] = latest.end_s, occurrence
                 return

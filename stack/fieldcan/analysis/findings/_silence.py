@@ -6,15 +6,15 @@ from collections import deque
 from collections.abc import MutableSequence, Sequence
 from typing import NamedTuple
 
-from fieldcan.analysis.findings._findings import MAX_TIMES
-
 MIN_SILENCE_S = 2.0
+MAX_SILENCES = 1000
 _SILENT_PERIODS = 5
 _STEADY_RUN_S = 1.0
 _SLOW_PERIOD_S = 0.5
 _LOG_START_S = 0.25
 _ONE_ANSWER_S = 0.05
 _MIN_REPEATS = 3
+_LONGEST_BURST_S = 30.0  # or daily shifts would pass for bursts
 
 
 class Cycle(NamedTuple):
@@ -39,9 +39,9 @@ class Habits:
     """Is given each pause of more than `MIN_SILENCE_S` between an ECU's frames. A run is the time between two."""
 
     def __init__(self) -> None:
-        self.engine_changes: deque[tuple[float, bool]] = deque(maxlen=MAX_TIMES)
+        self.engine_changes: deque[tuple[float, bool]] = deque(maxlen=MAX_SILENCES)
         """From when its engine speed was zero, or was not."""
-        self._silences: deque[Silence] = deque(maxlen=MAX_TIMES)
+        self._silences: deque[Silence] = deque(maxlen=MAX_SILENCES)
         self._first_s = self._run_start_s = math.nan
         self._longest_run_s = 0.0
         self._rhythm_s: deque[float] = deque(maxlen=5)
@@ -62,7 +62,7 @@ class Habits:
         """One that still lasts has no end."""
         silences, limit_s = list(self._silences), self._limit_s(last_s, cycles)
         usual_s = _common_value([each.end_s - each.start_s for each in silences])
-        if usual_s and self._longest_run_s < usual_s / 2:  # it only ever sends in long bursts
+        if usual_s and self._longest_run_s < min(usual_s / 2, _LONGEST_BURST_S):  # it only ever sends in long bursts
             silences, limit_s = [], _SILENT_PERIODS * usual_s
         if now_s - last_s > limit_s:
             self._append(silences, last_s, math.inf)

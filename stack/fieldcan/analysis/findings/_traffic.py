@@ -10,7 +10,7 @@ from fieldcan.analysis.decoding._envelope import Envelope, intervals, run_starts
 from fieldcan.analysis.decoding._events import J1939, Batch, DecodedBlock, Stream
 from fieldcan.analysis.decoding._signals import Severity
 from fieldcan.analysis.findings._findings import Finding, Findings, Occurrence, Party
-from fieldcan.analysis.findings._silence import MIN_SILENCE_S, Cycle, Habits
+from fieldcan.analysis.findings._silence import MAX_SILENCES, MIN_SILENCE_S, Cycle, Habits
 from fieldcan.j1939._identifier import MAX_ADDRESS
 from fieldcan.logs._block import ERROR, EXTENDED, REMOTE, Array
 
@@ -193,7 +193,7 @@ class Traffic:
             for engine_stood in (False, True):
                 if times := [Occurrence(*each[:2]) for each in silences if each.engine_stood == engine_stood]:
                     severity, text = _SILENCE_WORDS[engine_stood]
-                    yield Finding(severity, "ecu_silent", party, text, times)
+                    yield Finding(severity, "ecu_silent", party, text, times, is_crowded=len(silences) >= MAX_SILENCES)
 
     def is_silent(self, party: Party, now_s: float) -> bool:
         node = self.nodes[party]

@@ -3,8 +3,8 @@
 import textwrap
 
 from fieldcan.analysis.decoding._events import CANOPEN, J1939, Fields
-from fieldcan.analysis.findings._causes import OUTAGES
-from fieldcan.analysis.findings._findings import MAX_TIMES, duration_text
+from fieldcan.analysis.findings._findings import duration_text
+from fieldcan.analysis.findings._outages import OUTAGES
 from fieldcan.analysis.reports._text import causes, counted, who
 
 _SHOWN_FINDINGS = 3
@@ -52,14 +52,9 @@ def _power(report: Fields) -> list[str]:
     sentences = []
     for each in causes(report):
         if each["code"] in _POWER and each["severity"] != "error":
-            too_many = each["count"] >= MAX_TIMES - 1
-            when = (
-                f"at {each['time']:.1f} s" if each["count"] == 1 else f"{'at least ' * too_many}{each['count']:,} times"
-            )
+            when = f"at {each['time']:.1f} s" if each["count"] == 1 else f"{each['count']:,} times"
             what = f"{len(each['subjects']) if each['count'] == 1 else 'Several'} devices {_POWER[each['code']]} {when}"
             sentences.append(f"{what}, which is normal if the ignition or the power was switched.")
-            if too_many:
-                sentences.append("That is too many to tell each from a fault: analyse the log in parts.")
             if each["code"] == "power_cycle" and (away := _away(each, report)):
                 sentences.append(f"Not back by the end of the log: {', '.join(away)}.")
     return sentences
@@ -71,7 +66,7 @@ def _away(cycle: Fields, report: Fields) -> list[str]:
 
 
 def _limits(report: Fields) -> list[str]:
-    sentences = []
+    sentences = [f"{each['text']}." for each in causes(report) if each["code"] == "too_many"]
     plain = sum(message["frames"] for message in report["messages"] if message["protocol"] is None)
     if plain > report["frames"] / 100:
         share = f"{plain:,} of the frames are" if plain < report["frames"] else "The frames are"

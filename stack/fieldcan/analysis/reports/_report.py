@@ -153,13 +153,15 @@ def _listed(finding: Finding, follows: str | None = None) -> Iterator[Fields]:
             yield from _listed(each, finding.code)
 
 
+def _time(at: Occurrence) -> Fields:
+    end_s = None if at.repeats else at.end_s
+    more = {key: value for key, value in (("subject", at.subject), ("repeats", at.repeats)) if value}
+    return {"start": _number(at.start_s), "end": _number(end_s), "ongoing": end_s == math.inf, **more}
+
+
 def _finding(finding: Finding) -> Fields:
     *earlier, latest = finding.occurrences
-    times = [
-        {"start": _number(each.start_s), "end": _number(each.end_s), "ongoing": each.end_s == math.inf}
-        | ({"subject": each.subject} if each.subject else {})
-        for each in (*earlier[: MAX_LISTED_TIMES - 1], latest)
-    ]
+    times = [_time(each) for each in (*earlier[: MAX_LISTED_TIMES - 1], latest)]
     head: Fields = {
         "severity": finding.severity,
         "code": finding.code,

@@ -113,7 +113,8 @@ def times_text(finding: Fields, shown: int = _SHOWN_TIMES, until: str = "to the 
     if finding["time"] is None:
         return count
     times = finding["times"][:shown]
-    more = f", ..., last at {finding['last_time']:.3f} s" if finding["count"] > len(times) else ""
+    last = one(finding["times"][-1]) if finding["times"][-1]["ongoing"] else f"at {finding['last_time']:.3f} s"
+    more = f", ..., last {last}" if finding["count"] > len(times) else ""
     return f"{count and count + ': '}{', '.join(map(one, times))}{more}"
 
 
