@@ -283,6 +283,79 @@ def test_daily_shifts_hide_no_ecu_that_is_out_of_step(bench, brakes, expected):
     assert counts(bench, shifts(*brakes)) == {"power_cycle": (5, 400)} | expected
 
 
+def engine(*spans):
+    return [each for start_s, end_s in spans for each in cyclic("0CF00400#F0FFFF4014FFFFFF", start_s, end_s, 1)]
+
+
+def machine(times, **own_times):
+    """Six ECUs. Those named like `sa11` have their own times."""
+    ecus = (ecu(at, *own_times.get(f"sa{at}", times), period_s=1) for at in (0, 3, 11, 23, 33, 61))
+    return [frame for each in ecus for frame in each]
+
+
+def moved(on_s=0, off_s=0):
+    return [(max(0, start_s + on_s), end_s + off_s) for start_s, end_s in SHIFTS]
+
+
+def waking(every_s=7200):
+    return sorted(
+        SHIFTS
+        + [(start_s + at * every_s, start_s + at * every_s + 15) for start_s, _ in SHIFTS[:-1] for at in range(1, 10)]
+    )
+
+
+DIES = [(0, 100), *SHIFTS[1:]]
+DRIVES = [(60 * at, 60 * at + 30) for at in range(12)]
+
+
+@pytest.mark.parametrize("runs", [SHIFTS, []], ids=["engine", "no engine"])
+@pytest.mark.parametrize(
+    "own_times",
+    [
+        {"sa61": moved(20, 180)},
+        {"sa61": moved(-20, 180)},
+        {"sa33": waking()},
+        {"sa33": waking(), "sa23": waking()},
+        {"sa33": waking(), "sa23": waking(), "sa11": waking(), "sa3": waking()},
+        {"sa33": waking(), "sa61": moved(0, 180)},
+    ],
+    ids=["runs on, starts late", "runs on, starts early", "one wakes", "two wake", "most wake", "both"],
+)
+def test_what_ecus_do_while_the_machine_is_parked_is_no_fault(bench, own_times, runs):
+    assert set(counts(bench, machine(SHIFTS, **own_times), engine(*runs))) <= {"power_cycle", "power_off"}
+
+
+def test_most_ecus_may_run_on_when_the_engine_stops(bench):
+    running_on = dict.fromkeys(("sa3", "sa23", "sa33", "sa61"), moved(0, 180))
+    assert set(counts(bench, machine(SHIFTS, **running_on), engine(*SHIFTS))) == {"power_cycle", "power_off"}
+
+
+def test_a_fault_while_the_engine_runs_does_not_join_the_nights_power_cycle(bench):
+    late = [(0, 370), *SHIFTS[1:]]
+    assert counts(bench, machine(SHIFTS, sa11=late), engine(*SHIFTS))["ecu_silent"] == (1, 370)
+    assert counts(bench, machine(SHIFTS, sa11=DIES, sa23=DIES, sa33=DIES), engine(*SHIFTS)) == {"power_cycle": (6, 100)}
+
+
+@pytest.mark.parametrize("runs", [DRIVES, []], ids=["engine", "no engine"])
+@pytest.mark.parametrize("brakes", [DRIVES[:3], DRIVES[:3] + DRIVES[9:]], ids=["for good", "for six drives"])
+def test_short_drives_hide_no_ecu_that_stays_away(bench, brakes, runs):
+    assert counts(bench, machine(DRIVES, sa11=brakes), engine(*runs))["stayed_away"] == (1, 180)
+
+
+def test_ecus_that_stay_away_together_are_one_finding(bench):
+    frames = machine(SHIFTS, sa11=SHIFTS[:3], sa23=SHIFTS[:3])
+    _, finding = bench.report(*sorted(frames))["findings"]
+    assert (finding["code"], finding["subjects"], finding["time"]) == ("stayed_away", ["SA 11", "SA 23"], 3 * DAY_S)
+
+
+def test_data_may_be_missed_when_the_power_goes_for_good(bench):
+    assert counts(bench, BUS, machine([(0, 50)]), [(51, "18FECA63#00FF7F020901FFFF")]) == {"power_off": (1, 50)}
+
+
+def test_a_service_tool_may_claim_again(bench):
+    assert found(bench, BUS, [claim(249, 5), claim(249, 50)]) == [("info", "claimed_again", 249, [])]
+
+
 def test_an_ecu_that_stays_away_explains_no_trouble_code(bench):
     assert "trouble_code" in counts(bench, shifts(SHIFTS[0], *SHIFTS[2:]), late_data(DAY_S + 100, DAY_S + 200))
 
@@ -297,6 +370,7 @@ def test_a_lamp_stays_with_its_own_time_of_a_trouble_code(bench):
 
 
 LOST_MASTER, PARTLY_RESET, RESET = "081#3081110000000000", "081#0000010000000000", "081#0000000000000000"
+LOW_VOLTAGE, HIGH_VOLTAGE = "081#2032050000000000", "081#1032050000000000"
 
 
 @pytest.mark.parametrize(
@@ -308,6 +382,9 @@ LOST_MASTER, PARTLY_RESET, RESET = "081#3081110000000000", "081#0000010000000000
         ([(20, LOST_MASTER), (21, LOST_MASTER)], [(20, None), (21, "on")]),
         ([(20, LOST_MASTER), (21, PARTLY_RESET)], [(20, None)]),
         ([(5.5, LOST_MASTER)], None),
+        ([(4.5, LOW_VOLTAGE)], None),
+        ([(4.5, HIGH_VOLTAGE)], [(4.5, 9)]),
+        ([(1, LOW_VOLTAGE)], [(1, 9)]),
     ],
 )
 def test_an_emergency_lasts_until_it_is_reset(bench, frames, times):

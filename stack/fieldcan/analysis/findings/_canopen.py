@@ -56,12 +56,9 @@ class NodeState:
                 earlier.end_s = None  # the repeat stands for it until both end
         self.emergencies.append((code, occurrence))
 
-    def end_emergencies(self, time_s: float | None) -> None:
-        """None if it is unknown which of them have ended."""
-        for _, each in self.emergencies:
-            each.end_s = time_s
-        if time_s is not None:
-            self.emergencies.clear()
+    def end_emergencies(self, time_s: float) -> None:
+        while self.emergencies:
+            self.emergencies.pop()[1].end_s = time_s
 
 
 class CanopenChecks:
@@ -169,19 +166,23 @@ class CanopenChecks:
                 state.reset_s, state.booted_since_reset = time_s, False
 
     def _on_emergency(self, party: Party, node: NodeState, note: Note, time_s: float) -> None:
-        code = note.fields["code"]
+        code, register = note.fields["code"], note.fields["register"]
+        if not register:
+            node.end_emergencies(time_s)
         if code >> 8:
             text = f"Emergency 0x{code:04X}: {note.fields['meaning']}"
             # A hiccup of the bus that the node itself does not count as an error.
-            severity: Severity = "warning" if code >> 8 == 0x81 and not note.fields["register"] else "error"
+            severity: Severity = "warning" if code >> 8 == 0x81 and not register else "error"
+            is_low_voltage = code >> 12 == 3 and code & 0xF0 != 0x10
             occurrence = self._findings.add(
-                severity, "emergency", party, text, time_s, misses_peer=code in _PEER_TIMEOUTS
+                severity, "emergency", party, text, time_s, misses_peer=code in _PEER_TIMEOUTS or is_low_voltage
             )
-            if note.fields["register"]:  # or its clearing cannot tell when the error ends
+            if register:  # or its clearing cannot tell when the error ends
                 occurrence.end_s = math.inf
                 node.add_emergency(code, occurrence)
-        else:
-            node.end_emergencies(None if note.fields["register"] else time_s)
+        else:  # a reset that leaves errors does not say which
+            for _, occurrence in node.emergencies:
+                occurrence.end_s = None
 
     def _on_transfer(self, party: Party, node: NodeState, note: Note, time_s: float) -> None:
         fields = note.fields

@@ -46,17 +46,17 @@ def _in_order(*findings: Finding) -> list[Occurrence]:
 
 def _move(finding: Finding, cause: Finding, is_explained: Test) -> None:
     """Put the occurrences that pass under the cause."""
-    cause.is_crowded |= finding.is_crowded
     moved = [each for each in finding.occurrences if is_explained(each)]
     if not moved:
         return
+    cause.is_crowded |= finding.is_crowded
     kept = [each for each in finding.occurrences if not is_explained(each)]
     part = dataclasses.replace(finding, consequences=[] if kept else finding.consequences)
     part.keep(moved)
     finding.keep(kept)
     if kept:
         for effect in finding.consequences:
-            _move(effect, part, Spans(_explained_spans(part, effect)).cover_start)
+            _move(effect, part, Spans(_explained_spans(part, effect)).cover_starts)
         finding.consequences = [each for each in finding.consequences if each.occurrences]
     alike = (
         each for each in cause.consequences if (each.code, each.party, each.text) == (part.code, part.party, part.text)
@@ -89,32 +89,32 @@ def _power_cause(blackout: Blackout, present: Collection[Party]) -> tuple[Severi
 
 
 def _power_cycles(
-    findings: list[Finding], channel: str | None, present: Mapping[Party, Span], now_s: float
-) -> list[Finding]:
+    findings: list[Finding], channel: str | None, found: list[Blackout], present: Mapping[Party, Span]
+) -> Iterator[Finding]:
     alike: dict[tuple[Severity, str, str], list[Blackout]] = {}
-    for blackout in blackouts([each for each in findings if each.party.channel == channel], now_s):
+    for blackout in found:
         alike.setdefault(_power_cause(blackout, present), []).append(blackout)
-    causes = []
-    missed: dict[Outage, Occurrence] = {}
     for (severity, code, text), group in alike.items():
         times = [Occurrence(each.start_s, each.end_s) for each in group]
         subjects = dict.fromkeys(str(party) for each in group for party in each.parties)
-        causes.append(cause := Finding(severity, code, Party(channel), text, times, subjects, replaces=True))
-        stragglers = {late: Occurrence(each.end_s, late.end_s) for each in group for late in each.stragglers}
-        outages = [outage for each in group for outage in each.outages]
-        _take_symptoms(findings, cause, outages, stragglers, [_deserted(each, present) for each in group])
-        missed |= stragglers
-    text = "Did not come back with the others when the power did. If nobody took it off, check its supply and wiring"
-    for party, own in by_party(missed).items():
-        causes.append(Finding("warning", "stayed_away", party, text, [missed[each] for each in own]))
-    return causes
+        cause = Finding(severity, code, Party(channel), text, times, subjects, replaces=True)
+        # Nobody acknowledges the frames of the last sender, which gives error frames.
+        deserted = [(each.start_s, each.end_s) for each in group if len(each.left_on(present)) <= 1]
+        stragglers = {outage for each in group for outage in each.stragglers}
+        _take_symptoms(findings, cause, [outage for each in group for outage in each.outages], stragglers, deserted)
+        yield cause
 
 
-def _deserted(blackout: Blackout, present: Mapping[Party, Span]) -> Span:
-    """When at most one sender was left. Nobody acknowledges its frames, which gives error frames."""
-    start_s, end_s = blackout.outages[-1].start_s, min(each.end_s for each in blackout.outages)
-    around = {party for party, (first_s, last_s) in present.items() if first_s < end_s and last_s > start_s}
-    return start_s, end_s if len(around.difference(blackout.parties)) <= 1 else start_s
+def _stayed_away(channel: str | None, found: list[Blackout]) -> Iterator[Finding]:
+    missed: dict[tuple[Party, ...], list[Occurrence]] = {}
+    for blackout in found:
+        if late := blackout.stragglers:
+            parties = tuple(sorted({each.party for each in late}, key=lambda party: party.order))
+            missed.setdefault(parties, []).append(Occurrence(min(late.values()), max(each.end_s for each in late)))
+    text = "Did not come back with the others when the power did. If nothing was taken off, check supply and wiring"
+    for parties, times in missed.items():
+        party, subjects = (parties[0], ()) if len(parties) == 1 else (Party(channel), parties)
+        yield Finding("warning", "stayed_away", party, text, times, dict.fromkeys(map(str, subjects)))
 
 
 def _ordered_silences(findings: list[Finding], order: Finding, now_s: float) -> None:
@@ -141,21 +141,22 @@ def _take_symptoms(
 ) -> None:
     times_s = (at_s for each in outages for at_s in (each.start_s, each.end_s) if at_s < math.inf)
     edges = Spans([*((at_s - _BEFORE_S, at_s + SETTLING_S) for at_s in times_s), *deserted])
-    returned = (each for each in outages if each.end_s < math.inf and each not in stragglers)
-    until_back = Spans((each.start_s, each.end_s + SETTLING_S) for each in returned)
+    is_for_good = cause.code == "power_off"
+    in_step = (each for each in outages if (is_for_good or each.end_s < math.inf) and each not in stragglers)
+    until_back = Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in in_step)
     of_party = by_party(outages)
     for finding in (each for each in findings if each.party.channel in (cause.party.channel, None)):
         own = [each for party in _involved(finding) for each in of_party.get(party, ())]
         if finding.code in OUTAGES:
-            _move(finding, cause, Spans((each.start_s, each.start_s) for each in own).cover_start)
+            _move(finding, cause, Spans((each.start_s, each.start_s) for each in own).cover_starts)
         elif finding.code in _OF_THE_BUS or finding.code == "claimed_again":
-            _move(finding, cause, edges.cover_start)
+            _move(finding, cause, edges.cover_starts)
         elif own and (finding.code in _SIGNS_OF_A_START or _is_traffic_fault(finding) or _is_sdo_timeout(finding)):
             _move(
-                finding, cause, Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in own).cover_start
+                finding, cause, Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in own).cover_starts
             )
         elif finding.misses_peer and finding.code != "sdo_abort":
-            # A complaint about a missing node counts only if it ends when that node is back.
+            # A complaint about what is missing counts only if it ends when that is back.
             _move(finding, cause, until_back.cover_whole)
 
 
@@ -182,7 +183,7 @@ def _link(findings: list[Finding], cause_codes: Collection[str]) -> None:
     for cause in findings:
         for effect in of_party[cause.party] if cause.code in cause_codes else ():
             if effect.code != cause.code and effect.occurrences and (spans := _explained_spans(cause, effect)):
-                _move(effect, cause, Spans(spans).cover_start)
+                _move(effect, cause, Spans(spans).cover_starts)
 
 
 def _merged(parts: list[Finding], code: str, party: Party, text: str) -> Finding:
@@ -226,7 +227,12 @@ def _sweeps(findings: list[Finding], channel: str | None) -> Iterator[Finding]:
             yield _merged(parts, "sdo_sweep", party, text)
 
 
-def by_cause(found: Iterable[Finding], present: Mapping[Party, Span], now_s: float) -> list[Finding]:
+def by_cause(
+    found: Iterable[Finding],
+    present: Mapping[Party, Span],
+    engine_runs: Mapping[str | None, Iterable[Span]],
+    now_s: float,
+) -> list[Finding]:
     """The findings that follow from no other, most urgent first. `present` has each node's first and last frame."""
     findings = [dataclasses.replace(each, consequences=[]) for each in found]
     _link(findings, ("trouble_code", "emergency"))
@@ -236,7 +242,8 @@ def by_cause(found: Iterable[Finding], present: Mapping[Party, Span], now_s: flo
         senders = {party: span for party, span in present.items() if party.channel == channel}
         own = [each for each in findings if each.party.channel == channel]
         findings += _sdo_scan(own, channel, senders)
-        findings += _power_cycles(findings, channel, senders, now_s)
+        outages = blackouts(own, senders, Spans(engine_runs.get(channel, ())), now_s)
+        findings += [*_power_cycles(findings, channel, outages, senders), *_stayed_away(channel, outages)]
         for codes in (OUTAGES, ("reboot",), _SDO_FAILURES):
             _link(own, codes)
         findings += _sweeps(own, channel)

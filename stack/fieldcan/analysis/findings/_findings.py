@@ -70,7 +70,7 @@ class Finding:
     peer: int | None = None
     """The other address, where two are involved."""
     misses_peer: bool = False
-    """Whether it only says that somebody else did not answer or send in time."""
+    """Whether it only says that somebody else did not answer or send in time, or that the supply is gone."""
     consequences: "list[Finding]" = field(default_factory=list)
     replaces: bool = False
     """Whether its consequences are mere symptoms, which are no findings by themselves."""
@@ -139,6 +139,7 @@ class Findings:
             begins_run = np.diff(times_s) > _RUN_S
             if begins_run.any() and not self._has_room(finding):
                 begins_run[:], finding.is_crowded = False, True
+            # The listed times and the latest stay single.
             begins_run[: max(1, MAX_LISTED_TIMES - len(finding.occurrences))] = begins_run[-1] = True
             firsts = np.flatnonzero(begins_run).tolist()
             for first, end in zip(firsts, [*firsts[1:], len(rest_s)], strict=True):

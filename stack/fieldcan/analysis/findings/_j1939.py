@@ -11,6 +11,7 @@ from fieldcan.analysis.decoding._catalogue import PgnCatalogue
 from fieldcan.analysis.decoding._events import J1939, Batch, DecodedBlock, Fields, Note
 from fieldcan.analysis.decoding._signals import Severity
 from fieldcan.analysis.findings._findings import Findings, Occurrence, Party
+from fieldcan.analysis.findings._silence import SERVICE_TOOLS
 from fieldcan.j1939 import _identifier as j1939
 from fieldcan.j1939._requests import ACK, CANNOT_RESPOND
 from fieldcan.j1939.transport._reassembly import BAM, EXTENDED_RTS, REPLY_TIMEOUT_S, RTS
@@ -192,7 +193,9 @@ class J1939Checks:
             self._claims_due_s[party.channel] = time_s + REPLY_TIMEOUT_S
         elif holder and time_s > max(self._claims_due_s.get(party.channel, 0), ecu.claim_s + REPLY_TIMEOUT_S):
             text = "Claimed its address again without being asked, as an ECU does when it restarts"
-            self._findings.add("warning", "claimed_again", party, text, time_s)
+            self._findings.add(
+                "info" if party.node in SERVICE_TOOLS else "warning", "claimed_again", party, text, time_s
+            )
         elif not holder:  # some ECUs greet a newcomer with their own claim
             self._claims_due_s[party.channel] = max(self._claims_due_s.get(party.channel, 0), time_s + _GREETING_S)
         self._holders[party], ecu.claim_s = name, time_s

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 MIN_SILENCE_S = 2.0
 MAX_SILENCES = 1000
+SERVICE_TOOLS = (249, 250)  # which come and go
 _SILENT_PERIODS = 5
 _STEADY_RUN_S = 1.0
 _SLOW_PERIOD_S = 0.5

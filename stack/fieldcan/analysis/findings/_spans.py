@@ -1,7 +1,7 @@
 """Stretches of time, for asking quickly whether something falls within one."""
 
 import bisect
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from fieldcan.analysis.findings._findings import Occurrence
 
@@ -21,11 +21,20 @@ class Spans:
                 self._starts_s.append(start_s)
                 self._ends_s.append(end_s)
 
+    def __bool__(self) -> bool:
+        return bool(self._starts_s)
+
+    def within(self, start_s: float, end_s: float) -> Iterator[Span]:
+        """Their parts between these times."""
+        for at in range(bisect.bisect_right(self._ends_s, start_s), bisect.bisect_left(self._starts_s, end_s)):
+            yield max(start_s, self._starts_s[at]), min(end_s, self._ends_s[at])
+
     def cover(self, start_s: float, end_s: float | None = None) -> bool:
         begun = bisect.bisect_right(self._starts_s, start_s)
         return begun > 0 and (start_s if end_s is None else end_s) <= self._ends_s[begun - 1]
 
-    def cover_start(self, occurrence: Occurrence) -> bool:
+    def cover_starts(self, occurrence: Occurrence) -> bool:
+        """Its own, and those of its repeats."""
         return self.cover(occurrence.start_s, occurrence.last_s)
 
     def cover_whole(self, occurrence: Occurrence) -> bool:

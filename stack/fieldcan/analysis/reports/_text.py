@@ -112,10 +112,14 @@ def times_text(finding: Fields, shown: int = _SHOWN_TIMES, until: str = "to the 
     count = f"{finding['count']:,} times" if finding["count"] > 1 else ""
     if finding["time"] is None:
         return count
-    times = finding["times"][:shown]
-    last = one(finding["times"][-1]) if finding["times"][-1]["ongoing"] else f"at {finding['last_time']:.3f} s"
-    more = f", ..., last {last}" if finding["count"] > len(times) else ""
-    return f"{count and count + ': '}{', '.join(map(one, times))}{more}"
+    times = finding["times"]
+    texts = [one(each) for each in times[:shown]]
+    if finding["count"] > len(texts):
+        if "repeats" in times[-1]:
+            texts += ["...", f"last at {finding['last_time']:.3f} s"]
+        else:
+            texts = [*texts[: len(times) - 1], "...", f"last {one(times[-1])}"]
+    return f"{count and count + ': '}{', '.join(texts)}"
 
 
 def identity_text(node: Fields) -> str:
