@@ -333,7 +333,12 @@ def test_most_ecus_may_run_on_when_the_engine_stops(bench):
 def test_a_fault_while_the_engine_runs_does_not_join_the_nights_power_cycle(bench):
     late = [(0, 370), *SHIFTS[1:]]
     assert counts(bench, machine(SHIFTS, sa11=late), engine(*SHIFTS))["ecu_silent"] == (1, 370)
-    assert counts(bench, machine(SHIFTS, sa11=DIES, sa23=DIES, sa33=DIES), engine(*SHIFTS)) == {"power_cycle": (6, 100)}
+
+
+def test_ecus_that_stop_while_the_engine_runs_are_no_turn_of_the_key(bench):
+    frames = machine(SHIFTS, sa11=DIES, sa23=DIES, sa33=DIES) + engine(*SHIFTS)
+    assert counts(bench, frames) == {"stopped_together": (1, 100), "power_cycle": (5, 400)}
+    assert bench.report(*sorted(frames))["summary"][2] == "No errors, but 1 further warning to look at:"
 
 
 @pytest.mark.parametrize("runs", [DRIVES, []], ids=["engine", "no engine"])

@@ -73,19 +73,16 @@ def _power_cause(blackout: Blackout, present: Collection[Party]) -> tuple[Severi
     count = len(parties := blackout.parties)
     who = "ECUs" if all(each.protocol == J1939 for each in parties) else "Nodes"
     check = "If nobody did that, check the supply and the wiring that they share"
-    if blackout.end_s < math.inf:
-        return (
-            "warning",
-            "power_cycle",
-            f"{who} stopped and came back together, as when the power is turned off and on. {check}",
-        )
-    if count > 2 or 2 * count >= len(present):
+    if blackout.end_s == math.inf and count <= 2 and 2 * count < len(present):
+        text = f"{who} stopped together while the others went on. Check the supply and the wiring that they share"
+        return "error", "power_off", text
+    if blackout.engine_ran_on:
+        text = f"{who} stopped together while the engine ran on, as when an implement's power is turned off. {check}"
+        return "warning", "stopped_together", text
+    if blackout.end_s == math.inf:
         return "warning", "power_off", f"{who} stopped together, as when the power is turned off. {check}"
-    return (
-        "error",
-        "power_off",
-        f"{who} stopped together while the others went on. Check the supply and the wiring that they share",
-    )
+    text = f"{who} stopped and came back together, as when the power is turned off and on. {check}"
+    return "warning", "power_cycle", text
 
 
 def _power_cycles(

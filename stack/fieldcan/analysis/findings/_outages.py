@@ -26,9 +26,10 @@ class Outage(NamedTuple):
 
 
 class Blackout:
-    def __init__(self, outages: list[Outage]) -> None:
+    def __init__(self, outages: list[Outage], engine_runs: Spans) -> None:
         self.outages = outages
         self.start_s = outages[0].start_s
+        self.engine_ran_on = engine_runs.cover(self.start_s, outages[-1].start_s + _RUN_DOWN_S)
         returns_s = sorted(each.end_s for each in outages if each.end_s < math.inf)
         self.end_s = returns_s[len(returns_s) // 2] if returns_s else math.inf
         self.stragglers: dict[Outage, float] = {}
@@ -106,7 +107,7 @@ def _count_early(group: list[Outage], engine_runs: Spans) -> int:
 def _in_step(outages: list[Outage], engine_runs: Spans) -> Iterator[list[Outage]]:
     for group in _groups(outages):
         early = _count_early(group, engine_runs)
-        if len({each.party for each in group[:early]}) > 2:  # an implement, say, with a switch of its own
+        if len({each.party for each in group[:early]}) > 2:
             yield group[:early]
         rest = group[early:]
         count = len({each.party for each in rest})
@@ -151,7 +152,8 @@ def blackouts(
 ) -> list[Blackout]:
     """Of one channel. Its machine works while its engine runs, or without one from each blackout to the next."""
     outages = _with_restarts(findings)
-    found = sorted(map(Blackout, _in_step(outages, engine_runs)), key=lambda each: each.start_s)
+    found = [Blackout(group, engine_runs) for group in _in_step(outages, engine_runs)]
+    found.sort(key=lambda each: each.start_s)
     taken = {outage for each in found for outage in each.outages}
     lone = [each for each in outages if each not in taken and not engine_runs.cover(each.start_s)]
     lone.sort(key=lambda each: each.start_s)
