@@ -3,7 +3,7 @@
 import pytest
 
 from fieldcan.analysis import Log, analyze
-from tests.rigs.logs import cyclic
+from tests.rigs.logs import cyclic, log_text
 
 
 def ecu(address, *spans, period_s=0.1):
@@ -246,11 +246,11 @@ def test_too_many_silences_are_said_to_be(bench, ecus):
 
 
 def test_times_beyond_the_room_get_no_made_up_duration(bench):
-    frames = [each for at in range(5100) for each in late_data(20 + at / 200, 20.002 + at / 200)]
+    frames = [each for at in range(5100) for each in late_data(20 + at / 2000, 20.0002 + at / 2000)]
     report = bench.report(*sorted(frames + late_data(70, 71) + PAUSING))
     own, symptom = (each for each in report["findings"] if each["code"] == "trouble_code")
     assert (own["count"], symptom["count"], report["findings"][-1]["code"]) == (1, 5100, "too_many")
-    assert symptom["times"][-1] == {"start": 44.99, "end": None, "ongoing": False, "repeats": 101}
+    assert symptom["times"][-1] == {"start": 22.499, "end": None, "ongoing": False, "repeats": 101}
 
 
 DAY_S = 86400
@@ -283,8 +283,9 @@ def test_daily_shifts_hide_no_ecu_that_is_out_of_step(bench, brakes, expected):
     assert counts(bench, shifts(*brakes)) == {"power_cycle": (5, 400)} | expected
 
 
-def engine(*spans):
-    return [each for start_s, end_s in spans for each in cyclic("0CF00400#F0FFFF4014FFFFFF", start_s, end_s, 1)]
+def engine(*spans, last_speed="0000"):
+    running = [each for start_s, end_s in spans for each in cyclic("0CF00400#F0FFFF4014FFFFFF", start_s, end_s - 1, 1)]
+    return running + [(end_s, f"0CF00400#F0FFFF{last_speed}FFFFFF") for _, end_s in spans]
 
 
 def machine(times, **own_times):
@@ -357,6 +358,51 @@ def test_data_may_be_missed_when_the_power_goes_for_good(bench):
     assert counts(bench, BUS, machine([(0, 50)]), [(51, "18FECA63#00FF7F020901FFFF")]) == {"power_off": (1, 50)}
 
 
+def test_an_engine_ecu_that_vanishes_at_speed_is_no_turn_of_the_key(bench):
+    frames = machine(SHIFTS, sa0=DIES) + engine(DIES[0], last_speed="4014") + engine(*DIES[1:])
+    assert counts(bench, frames)["ecu_silent"] == (1, 100)
+
+
+@pytest.mark.parametrize(
+    ("own_times", "runs"),
+    [
+        ({"sa0": moved(0, 8)[:1]}, SHIFTS[:1]),
+        ({"sa3": SHIFTS[:1]}, SHIFTS[:1]),
+        (dict.fromkeys(("sa3", "sa11", "sa23", "sa33"), SHIFTS[:1]), SHIFTS),
+    ],
+    ids=["the engine's", "one that prevents the start", "most"],
+)
+def test_ecus_that_are_dead_on_the_next_day(bench, own_times, runs):
+    assert counts(bench, machine(SHIFTS, **own_times), engine(*runs))["stayed_away"] == (1, DAY_S)
+
+
+def test_a_few_that_stop_while_most_go_on_are_no_turn_of_the_key(bench):
+    others = [each for at in range(70, 77) for each in ecu(at, (0, 400), period_s=1)]
+    assert counts(bench, machine([(0, 100)]), others) == {"stopped_together": (1, 100)}
+
+
+def test_another_channels_engine_shows_that_the_machine_is_on(bench):
+    frames = sorted(machine([(0, 100)]) + engine((0, 200)))
+    lines = log_text(*frames).replace("can0 0CF004", "can1 0CF004")
+    with Log(bench.file(lines)) as log:
+        assert [each["code"] for each in analyze(log).to_dict()["findings"]] == ["stopped_together"]
+
+
+def test_two_ecus_may_stop_with_the_engine(bench):
+    frames = machine([(0, 130)], sa3=[(0, 100)], sa11=[(0, 103.5)]) + engine((0, 100))
+    assert found(bench, frames) == [("warning", "power_off", None, ["ecu_silent"])]
+
+
+def test_a_log_of_a_parked_machine_may_end_in_a_wake_up(bench):
+    frames = machine([(0, 400)], sa33=[(0, 400), (3000, 3040), (6000, 6040)])
+    assert counts(bench, frames) == {"power_off": (1, 400)}
+
+
+@pytest.mark.parametrize("back", [[(90, 100)], []])
+def test_a_long_outage_explains_no_complaint_in_its_middle(bench, back):
+    assert counts(bench, BUS, machine([(0, 10), *back]), late_data(40, 50))["trouble_code"] == (1, 40)
+
+
 def test_a_service_tool_may_claim_again(bench):
     assert found(bench, BUS, [claim(249, 5), claim(249, 50)]) == [("info", "claimed_again", 249, [])]
 
@@ -389,6 +435,7 @@ LOW_VOLTAGE, HIGH_VOLTAGE = "081#2032050000000000", "081#1032050000000000"
         ([(5.5, LOST_MASTER)], None),
         ([(4.5, LOW_VOLTAGE)], None),
         ([(4.5, HIGH_VOLTAGE)], [(4.5, 9)]),
+        ([(4.5, "081#3031050000000000")], [(4.5, 9)]),
         ([(1, LOW_VOLTAGE)], [(1, 9)]),
     ],
 )

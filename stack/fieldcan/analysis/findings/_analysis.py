@@ -59,7 +59,7 @@ class Analysis:
         """The findings so far that follow from no other, most urgent first."""
         found = [*self.findings, *self.traffic.silences(self.judged_s), *more]
         present = {party: (node.first_s, node.last_s) for party, node in self.traffic.nodes.items()}
-        return by_cause(found, present, self.traffic.engine_runs, self.judged_s)
+        return by_cause(found, present, self.traffic.engines, self.judged_s)
 
     def _take_notes(self, block: DecodedBlock) -> None:
         self.summaries.add(block)

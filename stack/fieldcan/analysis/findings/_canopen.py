@@ -173,9 +173,9 @@ class CanopenChecks:
             text = f"Emergency 0x{code:04X}: {note.fields['meaning']}"
             # A hiccup of the bus that the node itself does not count as an error.
             severity: Severity = "warning" if code >> 8 == 0x81 and not register else "error"
-            is_low_voltage = code >> 12 == 3 and code & 0xF0 != 0x10
+            is_low_voltage = code >> 12 == 3 and code & 0xF0 in (0x00, 0x20)  # or no direction is given
             occurrence = self._findings.add(
-                severity, "emergency", party, text, time_s, misses_peer=code in _PEER_TIMEOUTS or is_low_voltage
+                severity, "emergency", party, text, time_s, reports_absence=code in _PEER_TIMEOUTS or is_low_voltage
             )
             if register:  # or its clearing cannot tell when the error ends
                 occurrence.end_s = math.inf
@@ -215,7 +215,7 @@ class CanopenChecks:
             text,
             time_s,
             subject=_subject(note),
-            misses_peer=gave_up,
+            reports_absence=gave_up,
         )
 
     def _on_failure(self, party: Party, _node: NodeState, note: Note, time_s: float) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from fieldcan.analysis.decoding._events import CANOPEN, J1939
 from fieldcan.analysis.decoding._signals import Severity
+from fieldcan.analysis.findings._engine import Engine, EngineTimes
 from fieldcan.analysis.findings._findings import MAX_SUBJECTS, Finding, Occurrence, Party, by_urgency
 from fieldcan.analysis.findings._outages import OUTAGES, SETTLING_S, Blackout, Outage, blackouts, by_party, outages_of
 from fieldcan.analysis.findings._spans import Span, Spans
@@ -33,7 +34,7 @@ def _is_traffic_fault(finding: Finding) -> bool:
 
 
 def _is_sdo_timeout(finding: Finding) -> bool:
-    return finding.code == "sdo_abort" and finding.misses_peer
+    return finding.code == "sdo_abort" and finding.reports_absence
 
 
 def _involved(finding: Finding) -> set[Party]:
@@ -69,15 +70,15 @@ def _move(finding: Finding, cause: Finding, is_explained: Test) -> None:
         cause.consequences.append(part)
 
 
-def _power_cause(blackout: Blackout, present: Collection[Party]) -> tuple[Severity, str, str]:
+def _power_cause(blackout: Blackout) -> tuple[Severity, str, str]:
     count = len(parties := blackout.parties)
     who = "ECUs" if all(each.protocol == J1939 for each in parties) else "Nodes"
     check = "If nobody did that, check the supply and the wiring that they share"
-    if blackout.end_s == math.inf and count <= 2 and 2 * count < len(present):
+    if blackout.end_s == math.inf and count <= 2 and blackout.is_of_a_few:
         text = f"{who} stopped together while the others went on. Check the supply and the wiring that they share"
         return "error", "power_off", text
-    if blackout.engine_ran_on:
-        text = f"{who} stopped together while the engine ran on, as when an implement's power is turned off. {check}"
+    if blackout.is_at_work:
+        text = f"{who} stopped together while the machine went on. Unless switched off, check their supply and wiring"
         return "warning", "stopped_together", text
     if blackout.end_s == math.inf:
         return "warning", "power_off", f"{who} stopped together, as when the power is turned off. {check}"
@@ -90,7 +91,7 @@ def _power_cycles(
 ) -> Iterator[Finding]:
     alike: dict[tuple[Severity, str, str], list[Blackout]] = {}
     for blackout in found:
-        alike.setdefault(_power_cause(blackout, present), []).append(blackout)
+        alike.setdefault(_power_cause(blackout), []).append(blackout)
     for (severity, code, text), group in alike.items():
         times = [Occurrence(each.start_s, each.end_s) for each in group]
         subjects = dict.fromkeys(str(party) for each in group for party in each.parties)
@@ -108,7 +109,7 @@ def _stayed_away(channel: str | None, found: list[Blackout]) -> Iterator[Finding
         if late := blackout.stragglers:
             parties = tuple(sorted({each.party for each in late}, key=lambda party: party.order))
             missed.setdefault(parties, []).append(Occurrence(min(late.values()), max(each.end_s for each in late)))
-    text = "Did not come back with the others when the power did. If nothing was taken off, check supply and wiring"
+    text = "Did not come back when the machine was on again. If nothing was taken off, check supply and wiring"
     for parties, times in missed.items():
         party, subjects = (parties[0], ()) if len(parties) == 1 else (Party(channel), parties)
         yield Finding("warning", "stayed_away", party, text, times, dict.fromkeys(map(str, subjects)))
@@ -137,24 +138,28 @@ def _take_symptoms(
     deserted: Iterable[Span] = (),
 ) -> None:
     times_s = (at_s for each in outages for at_s in (each.start_s, each.end_s) if at_s < math.inf)
-    edges = Spans([*((at_s - _BEFORE_S, at_s + SETTLING_S) for at_s in times_s), *deserted])
+    around = [(at_s - _BEFORE_S, at_s + SETTLING_S) for at_s in times_s]
+    edges, unsettled = Spans(around), Spans([*around, *deserted])
     is_for_good = cause.code == "power_off"
     in_step = (each for each in outages if (is_for_good or each.end_s < math.inf) and each not in stragglers)
     until_back = Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in in_step)
     of_party = by_party(outages)
+
+    def comes_and_goes_with_it(complaint: Occurrence) -> bool:
+        return until_back.cover_whole(complaint) and (edges.cover(complaint.start_s) or edges.cover(complaint.until_s))
+
     for finding in (each for each in findings if each.party.channel in (cause.party.channel, None)):
         own = [each for party in _involved(finding) for each in of_party.get(party, ())]
         if finding.code in OUTAGES:
             _move(finding, cause, Spans((each.start_s, each.start_s) for each in own).cover_starts)
         elif finding.code in _OF_THE_BUS or finding.code == "claimed_again":
-            _move(finding, cause, edges.cover_starts)
+            _move(finding, cause, unsettled.cover_starts)
         elif own and (finding.code in _SIGNS_OF_A_START or _is_traffic_fault(finding) or _is_sdo_timeout(finding)):
             _move(
                 finding, cause, Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in own).cover_starts
             )
-        elif finding.misses_peer and finding.code != "sdo_abort":
-            # A complaint about what is missing counts only if it ends when that is back.
-            _move(finding, cause, until_back.cover_whole)
+        elif finding.reports_absence and finding.code != "sdo_abort":
+            _move(finding, cause, comes_and_goes_with_it)
 
 
 def _explained_spans(cause: Finding, effect: Finding) -> list[Span]:
@@ -208,7 +213,11 @@ def _sweeps(findings: list[Finding], channel: str | None) -> Iterator[Finding]:
     for each in filter(lambda each: each.occurrences, findings):
         if each.code in ("request_unanswered", "request_refused"):
             requests.setdefault(each.party.node if each.code == "request_unanswered" else each.peer, []).append(each)
-        elif each.code == "sdo_abort" and not each.misses_peer and all(one.startswith("read") for one in each.subjects):
+        elif (
+            each.code == "sdo_abort"
+            and not each.reports_absence
+            and all(one.startswith("read") for one in each.subjects)
+        ):
             reads.setdefault(each.party, []).append(each)
     for asker, parts in requests.items():
         is_once = all(part.count <= 2 for part in parts)
@@ -227,7 +236,7 @@ def _sweeps(findings: list[Finding], channel: str | None) -> Iterator[Finding]:
 def by_cause(
     found: Iterable[Finding],
     present: Mapping[Party, Span],
-    engine_runs: Mapping[str | None, Iterable[Span]],
+    engines: Mapping[Party, Engine],
     now_s: float,
 ) -> list[Finding]:
     """The findings that follow from no other, most urgent first. `present` has each node's first and last frame."""
@@ -239,7 +248,8 @@ def by_cause(
         senders = {party: span for party, span in present.items() if party.channel == channel}
         own = [each for each in findings if each.party.channel == channel]
         findings += _sdo_scan(own, channel, senders)
-        outages = blackouts(own, senders, Spans(engine_runs.get(channel, ())), now_s)
+        nearest = [engine for party, engine in engines.items() if party.channel == channel] or engines.values()
+        outages = blackouts(own, senders, EngineTimes(nearest), now_s)
         findings += [*_power_cycles(findings, channel, outages, senders), *_stayed_away(channel, outages)]
         for codes in (OUTAGES, ("reboot",), _SDO_FAILURES):
             _link(own, codes)

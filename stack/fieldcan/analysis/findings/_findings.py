@@ -69,7 +69,7 @@ class Finding:
     """What the occurrences were about, such as objects, in the order they came."""
     peer: int | None = None
     """The other address, where two are involved."""
-    misses_peer: bool = False
+    reports_absence: bool = False
     """Whether it only says that somebody else did not answer or send in time, or that the supply is gone."""
     consequences: "list[Finding]" = field(default_factory=list)
     replaces: bool = False
@@ -116,7 +116,7 @@ class Findings:
         about: Hashable = None,
         subject: str | None = None,
         peer: int | None = None,
-        misses_peer: bool = False,
+        reports_absence: bool = False,
     ) -> Occurrence:
         """Occurrences are one finding if they have one text, or else the same `about`."""
         key, occurrence = (code, party, text if about is None else about), Occurrence(start_s, end_s, subject)
@@ -125,7 +125,9 @@ class Findings:
             if len(self._findings) >= (MAX_FINDINGS if severity == "error" else MAX_FINDINGS // 2):
                 self.left_out += 1
                 return occurrence
-            finding = self._findings[key] = Finding(severity, code, party, text, peer=peer, misses_peer=misses_peer)
+            finding = self._findings[key] = Finding(
+                severity, code, party, text, peer=peer, reports_absence=reports_absence
+            )
         if subject and len(finding.subjects) < MAX_SUBJECTS:
             finding.subjects[subject] = None
         self._append(finding, occurrence)
@@ -181,7 +183,9 @@ class Findings:
             held.pop(text).end_s = time_s
         for text, severity in active.items():
             if text not in held:
-                held[text] = self.add(severity, code, party, text, time_s, math.inf, misses_peer=text in missing_peers)
+                held[text] = self.add(
+                    severity, code, party, text, time_s, math.inf, reports_absence=text in missing_peers
+                )
 
 
 def by_urgency(findings: Iterable[Finding]) -> list[Finding]:

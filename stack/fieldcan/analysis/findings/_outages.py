@@ -1,11 +1,11 @@
 """Which nodes went away together, as when the power is turned off, and which of them did not keep in step."""
 
 import bisect
-import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from fieldcan.analysis.findings._engine import RUN_DOWN_S, RUN_ON_S, EngineTimes
 from fieldcan.analysis.findings._findings import Finding, Party
 from fieldcan.analysis.findings._spans import Span, Spans
 
@@ -13,9 +13,7 @@ OUTAGES = ("ecu_silent", "heartbeat_lost", "guarding_lost")
 SETTLING_S = 5.0
 _TOGETHER_S = 3.0
 _PAIR_TOGETHER_S = 1.1
-_RUN_ON_S = 120.0  # some ECUs go on after the ignition is off, to purge the exhaust fluid or cool down
 _SLOWEST_START_S = 120.0
-_RUN_DOWN_S = 10.0  # of an engine
 _OPEN_GROUPS = 4
 
 
@@ -26,14 +24,17 @@ class Outage(NamedTuple):
 
 
 class Blackout:
-    def __init__(self, outages: list[Outage], engine_runs: Spans) -> None:
+    def __init__(self, outages: list[Outage]) -> None:
         self.outages = outages
         self.start_s = outages[0].start_s
-        self.engine_ran_on = engine_runs.cover(self.start_s, outages[-1].start_s + _RUN_DOWN_S)
         returns_s = sorted(each.end_s for each in outages if each.end_s < math.inf)
-        self.end_s = returns_s[len(returns_s) // 2] if returns_s else math.inf
+        self.end_s = returns_s[len(returns_s) // 2] if 4 * len(returns_s) > len(outages) else math.inf
+        self.is_of_a_few = False
+        """Whether most nodes stayed on, and no engine was shut down."""
+        self.is_at_work = False
+        """Whether the machine went on without them, so that it was not the ignition."""
         self.stragglers: dict[Outage, float] = {}
-        """The outages that went on after the others were back, and from when their nodes were missed."""
+        """The outages that went on when the machine worked again, and from when their nodes were missed."""
 
     @property
     def parties(self) -> list[Party]:
@@ -49,7 +50,7 @@ class Blackout:
 def outages_of(findings: Iterable[Finding], codes: Collection[str]) -> list[Outage]:
     """The times of the findings with these codes, except where room ran out and their ends are unknown."""
     return [
-        Outage(at.start_s, at.until_s if at.end_s is not None else at.start_s, each.party)
+        Outage(at.start_s, at.start_s if at.end_s is None else at.end_s, each.party)
         for each in findings
         if each.code in codes
         for at in each.occurrences
@@ -72,21 +73,23 @@ def _with_restarts(findings: list[Finding]) -> list[Outage]:
     return found + [each for each in restarts if each.party not in away or not away[each.party].cover(each.start_s)]
 
 
-def _belongs(outage: Outage, group: list[Outage]) -> bool:
+def _belongs(outage: Outage, group: list[Outage], engine: EngineTimes) -> bool:
     """It stops with the others, or runs on for a while and then returns or stays away as they do."""
     if outage.start_s - group[-1].start_s <= _TOGETHER_S:
         return True
     if all(each.end_s == math.inf for each in (outage, *group)):
-        return len(group) > 2 and outage.start_s - group[0].start_s <= _RUN_ON_S
+        first_s = group[0].start_s
+        follows_engine = engine.shutdowns.cover(first_s) or engine.cuts.cover(first_s, outage.start_s)
+        return follows_engine or (len(group) > 2 and outage.start_s - first_s <= RUN_ON_S)
     return any(each.end_s >= outage.start_s and abs(each.end_s - outage.end_s) <= _PAIR_TOGETHER_S for each in group)
 
 
-def _groups(outages: list[Outage]) -> list[list[Outage]]:
+def _groups(outages: list[Outage], engine: EngineTimes) -> list[list[Outage]]:
     groups: list[list[Outage]] = []
     stopped_in: set[tuple[Party, int]] = set()
-    for outage in sorted(outages, key=lambda each: each.start_s):
+    for outage in outages:
         open_to_it = (at for at in range(len(groups))[-_OPEN_GROUPS:] if (outage.party, at) not in stopped_in)
-        number = max((at for at in open_to_it if _belongs(outage, groups[at])), default=len(groups))
+        number = max((at for at in open_to_it if _belongs(outage, groups[at], engine)), default=len(groups))
         if number == len(groups):
             groups.append([])
         groups[number].append(outage)
@@ -95,73 +98,97 @@ def _groups(outages: list[Outage]) -> list[list[Outage]]:
     return groups
 
 
-def _count_early(group: list[Outage], engine_runs: Spans) -> int:
+def _count_early(group: list[Outage], engine: EngineTimes) -> int:
     """How many failed while the machine worked on, though the next start brings them back with the others."""
-    if engine_runs:
-        worked_s = max((end_s for _, end_s in engine_runs.within(group[0].start_s, group[-1].start_s)), default=0.0)
-        return sum(each.start_s < worked_s - _RUN_DOWN_S for each in group)
-    fewer = range(1, (len(group) + 1) // 2)
-    return max((at for at in fewer if group[at].start_s - group[at - 1].start_s > _RUN_ON_S), default=0)
+    starts_s = [each.start_s for each in group]
+    ran_until_s = max((end_s for _, end_s in engine.runs.within(starts_s[0], starts_s[-1])), default=0.0)
+    counts = [bisect.bisect_left(starts_s, ran_until_s - RUN_DOWN_S)]
+    for fewer, last_s in enumerate(starts_s[: (len(group) - 1) // 2], 1):
+        run_on_s = RUN_DOWN_S if engine.cuts.cover(last_s) else RUN_ON_S
+        if starts_s[fewer] - last_s > run_on_s and not engine.shutdowns.cover(last_s):
+            counts.append(fewer)
+    return max(counts)
 
 
-def _in_step(outages: list[Outage], engine_runs: Spans) -> Iterator[list[Outage]]:
-    for group in _groups(outages):
-        early = _count_early(group, engine_runs)
+def _in_step(outages: list[Outage], engine: EngineTimes) -> Iterator[list[Outage]]:
+    for group in _groups(outages, engine):
+        early = _count_early(group, engine)
         if len({each.party for each in group[:early]}) > 2:
             yield group[:early]
         rest = group[early:]
         count = len({each.party for each in rest})
         apart_s = min(rest[-1].start_s - rest[0].start_s, abs(rest[-1].end_s - rest[0].end_s))
-        if count > 2 or (count == 2 and apart_s <= _PAIR_TOGETHER_S):
+        if count > 2 or (count == 2 and (apart_s <= _PAIR_TOGETHER_S or engine.shutdowns.cover(rest[0].start_s))):
             yield rest
 
 
-def _add_sleepers(blackout: Blackout, meanwhile: Iterable[Outage], present: Mapping[Party, Span]) -> None:
-    """While nearly all is off, a node may run on, wake up now and then, and start a little early or late."""
-    left_on, sleeps = blackout.left_on(present), []
-    for party, own in by_party(meanwhile).items():
-        is_away_at_end = own[-1].end_s >= blackout.end_s
-        away_s = sum(each.end_s - each.start_s for each in own)
-        is_lost = own[-1].end_s == math.inf > blackout.end_s
-        if not is_lost and (is_away_at_end or party not in left_on or 2 * away_s > blackout.end_s - blackout.start_s):
-            sleeps += own
-    if len(left_on.difference(each.party for each in sleeps)) <= max(1, len(present) // 4):
-        blackout.outages += sleeps
+class _Machine:
+    """The nodes of one channel."""
+
+    def __init__(self, outages: list[Outage], present: Mapping[Party, Span], engine: EngineTimes, now_s: float) -> None:
+        self._present, self._engine, self._now_s = present, engine, now_s
+        self._away = {party: Spans(each[:2] for each in own) for party, own in by_party(outages).items()}
+
+    def _on_at(self, time_s: float) -> set[Party]:
+        seen = (party for party, (first_s, last_s) in self._present.items() if first_s <= time_s <= last_s)
+        return {party for party in seen if party not in self._away or not self._away[party].cover(time_s)}
+
+    def judge(self, blackout: Blackout) -> None:
+        first_s, last_s, gone = blackout.start_s, blackout.outages[-1].start_s, set(blackout.parties)
+        others = self._on_at(first_s) - gone
+        blackout.is_of_a_few = len(others) > len(gone) and not self._engine.shutdowns.cover(first_s)
+        blackout.is_at_work = self._engine.runs.cover(first_s - RUN_DOWN_S, last_s + RUN_DOWN_S) or (
+            blackout.is_of_a_few and len(others & self._on_at(last_s + RUN_ON_S)) > len(gone)
+        )
+
+    def add_sleepers(self, blackout: Blackout, meanwhile: Iterable[Outage]) -> None:
+        """While nearly all is off, a node may run on, wake up now and then, and start a little early or late."""
+        left_on, sleeps = blackout.left_on(self._present), []
+        end_s = min(blackout.end_s, self._now_s)
+        for party, own in by_party(meanwhile).items():
+            is_mostly_away = 2 * sum(each.end_s - each.start_s for each in own) > end_s - blackout.start_s
+            is_lost = own[-1].end_s == math.inf > blackout.end_s and not self._engine.shutdowns.cover(own[-1].start_s)
+            if not is_lost and (own[-1].end_s >= end_s or party not in left_on or is_mostly_away):
+                sleeps += own
+        if len(left_on.difference(each.party for each in sleeps)) <= max(1, len(self._present) // 4):
+            blackout.outages += sleeps
+
+    def powered(self, found: list[Blackout]) -> Spans:
+        """From each blackout to the next. A time that is short, also for this machine, is a mere wake-up."""
+        first_s = min((first_s for first_s, _ in self._present.values()), default=0.0)
+        ons_s, offs_s = [first_s, *(each.end_s for each in found)], [*(each.start_s for each in found), self._now_s]
+        spans = list(zip(ons_s, offs_s, strict=True))
+        shortest_s = min(_SLOWEST_START_S, max(off_s - on_s for on_s, off_s in spans) / 2)
+        return Spans((on_s, off_s) for on_s, off_s in spans if off_s - on_s >= shortest_s)
 
 
-def _between(found: list[Blackout], first_s: float, now_s: float) -> Spans:
-    """When the power was on. A time that is short, also for this machine, is a mere wake-up."""
-    starts_s, ends_s = [first_s, *(each.end_s for each in found)], [*(each.start_s for each in found), now_s]
-    spans = list(zip(starts_s, ends_s, strict=True))
-    shortest_s = min(_SLOWEST_START_S, max(end_s - start_s for start_s, end_s in spans) / 2)
-    return Spans((start_s, end_s) for start_s, end_s in spans if end_s - start_s >= shortest_s)
-
-
-def _find_stragglers(blackout: Blackout, working: Spans) -> None:
-    late = {}
-    for outage in blackout.outages:
-        missed_s = itertools.accumulate(end - start for start, end in working.within(blackout.end_s, outage.end_s))
-        if any(each > _SLOWEST_START_S for each in missed_s):
-            late[outage] = next(working.within(blackout.end_s, outage.end_s))[0]
-    if 2 * len(late) < len(blackout.parties):
-        blackout.stragglers = late
+def _missed(outages: list[Outage], working: Spans, from_s: float) -> dict[Outage, float]:
+    return {
+        each: next(working.within(start_s, each.end_s))[0]
+        for each in outages
+        if working.reach(start_s := max(from_s, each.start_s + RUN_DOWN_S), each.end_s, _SLOWEST_START_S)
+    }
 
 
 def blackouts(
-    findings: list[Finding], present: Mapping[Party, Span], engine_runs: Spans, now_s: float
+    findings: list[Finding], present: Mapping[Party, Span], engine: EngineTimes, now_s: float
 ) -> list[Blackout]:
-    """Of one channel. Its machine works while its engine runs, or without one from each blackout to the next."""
-    outages = _with_restarts(findings)
-    found = [Blackout(group, engine_runs) for group in _in_step(outages, engine_runs)]
-    found.sort(key=lambda each: each.start_s)
-    taken = {outage for each in found for outage in each.outages}
-    lone = [each for each in outages if each not in taken and not engine_runs.cover(each.start_s)]
-    lone.sort(key=lambda each: each.start_s)
-    working = engine_runs or _between(found, min((first_s for first_s, _ in present.values()), default=0.0), now_s)
+    """Of one channel."""
+    outages = sorted(_with_restarts(findings), key=lambda each: each.start_s)
+    machine = _Machine(outages, present, engine, now_s)
+    found = sorted(map(Blackout, _in_step(outages, engine)), key=lambda each: each.start_s)
     for blackout in found:
+        machine.judge(blackout)
+    taken = {outage for each in found for outage in each.outages}
+    lone = [each for each in outages if each not in taken and not engine.runs.cover(each.start_s)]
+    powered = machine.powered(switched_off := [each for each in found if not each.is_at_work])
+    for blackout in switched_off:
         first, end = (
             bisect.bisect(lone, at_s, key=lambda each: each.start_s) for at_s in (blackout.start_s, blackout.end_s)
         )
-        _add_sleepers(blackout, lone[first:end], present)
-        _find_stragglers(blackout, working)
+        machine.add_sleepers(blackout, lone[first:end])
+        late = _missed(blackout.outages, powered, blackout.end_s)
+        # If half stay off, only a running engine shows that the machine is meant to be on.
+        few = late if 2 * len(late) < len(blackout.parties) else {}
+        blackout.stragglers = _missed(blackout.outages, engine.runs, blackout.start_s) | few
     return found

@@ -6,6 +6,8 @@ from collections import deque
 from collections.abc import MutableSequence, Sequence
 from typing import NamedTuple
 
+from fieldcan.analysis.findings._spans import Span
+
 MIN_SILENCE_S = 2.0
 MAX_SILENCES = 1000
 SERVICE_TOOLS = (249, 250)  # which come and go
@@ -25,12 +27,6 @@ class Cycle(NamedTuple):
     period_s: float | None
 
 
-class Silence(NamedTuple):
-    start_s: float
-    end_s: float
-    engine_stood: bool
-
-
 def _common_value(values: Sequence[float]) -> float | None:
     median = statistics.median(values) if len(values) >= _MIN_REPEATS else math.nan
     return median if values and all(abs(value - median) <= median / 4 for value in values) else None
@@ -40,9 +36,7 @@ class Habits:
     """Is given each pause of more than `MIN_SILENCE_S` between an ECU's frames. A run is the time between two."""
 
     def __init__(self) -> None:
-        self.engine_changes: deque[tuple[float, bool]] = deque(maxlen=MAX_SILENCES)
-        """From when its engine speed was zero, or was not."""
-        self._silences: deque[Silence] = deque(maxlen=MAX_SILENCES)
+        self._silences: deque[Span] = deque(maxlen=MAX_SILENCES)
         self._first_s = self._run_start_s = math.nan
         self._longest_run_s = 0.0
         self._rhythm_s: deque[float] = deque(maxlen=5)
@@ -59,22 +53,21 @@ class Habits:
         self._longest_run_s = max(self._longest_run_s, start_s - self._run_start_s)
         self._run_start_s = end_s
 
-    def silences(self, last_s: float, now_s: float, cycles: Sequence[Cycle]) -> list[Silence]:
+    def silences(self, last_s: float, now_s: float, cycles: Sequence[Cycle]) -> list[Span]:
         """One that still lasts has no end."""
         silences, limit_s = list(self._silences), self._limit_s(last_s, cycles)
-        usual_s = _common_value([each.end_s - each.start_s for each in silences])
+        usual_s = _common_value([end_s - start_s for start_s, end_s in silences])
         if usual_s and self._longest_run_s < min(usual_s / 2, _LONGEST_BURST_S):  # it only ever sends in long bursts
             silences, limit_s = [], _SILENT_PERIODS * usual_s
         if now_s - last_s > limit_s:
             self._append(silences, last_s, math.inf)
         return silences
 
-    def _append(self, silences: MutableSequence[Silence], start_s: float, end_s: float) -> None:
-        if silences and start_s - silences[-1].end_s < _ONE_ANSWER_S:  # a claim in between is no return
-            silences[-1] = silences[-1]._replace(end_s=end_s)
-            return
-        stood = next((stood for time_s, stood in reversed(self.engine_changes) if time_s <= start_s), False)
-        silences.append(Silence(start_s, end_s, stood))
+    @staticmethod
+    def _append(silences: MutableSequence[Span], start_s: float, end_s: float) -> None:
+        if silences and start_s - silences[-1][1] < _ONE_ANSWER_S:  # a claim in between is no return
+            start_s = silences.pop()[0]
+        silences.append((start_s, end_s))
 
     def _limit_s(self, start_s: float, cycles: Sequence[Cycle]) -> float:
         """The longest pause from then on that is no silence."""

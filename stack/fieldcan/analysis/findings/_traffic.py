@@ -1,7 +1,6 @@
 """Who sent how much, and how regularly: messages, nodes and bus load."""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -10,18 +9,15 @@ import numpy as np
 from fieldcan.analysis.decoding._envelope import Envelope, intervals, run_starts
 from fieldcan.analysis.decoding._events import J1939, Batch, DecodedBlock, Stream
 from fieldcan.analysis.decoding._signals import Severity
+from fieldcan.analysis.findings._engine import PGN_ENGINE_SPEED, Engine
 from fieldcan.analysis.findings._findings import Finding, Findings, Occurrence, Party
 from fieldcan.analysis.findings._silence import MAX_SILENCES, MIN_SILENCE_S, SERVICE_TOOLS, Cycle, Habits
-from fieldcan.analysis.findings._spans import Span
 from fieldcan.j1939._identifier import MAX_ADDRESS
 from fieldcan.logs._block import ERROR, EXTENDED, REMOTE, Array
 
 MAX_MESSAGES = 20_000
 MAX_PLOTTED_NODES = 512
 _FIRST_RESERVED_PGN = 0x20000  # from here on, the last byte of an identifier is no address
-_PGN_ENGINE_SPEED = 61444
-_MAX_VALID_BYTE = 250
-_MAX_ENGINE_RUNS = 10_000
 # Memory access, diagnostics, and from 0xE800 on the protocol's own: nobody has to go on sending them.
 _ON_DEMAND_PGNS = frozenset((*range(0xD700, 0xDC00, 0x100), 0xC700, 0xC800, *range(0xE800, 0xEF00, 0x100)))
 _SAMPLE_SIZE = 256
@@ -155,8 +151,7 @@ class Traffic:
         self.channels: dict[str, ChannelTraffic] = {}
         self.messages: dict[tuple[str, int, int], MessageTraffic] = {}
         self.nodes: dict[Party, NodeTraffic] = {}
-        self.engine_runs: dict[str | None, deque[Span]] = {}
-        """When each channel showed a turning engine."""
+        self.engines: dict[Party, Engine] = {}
         self.unlisted_frames = 0
         self._findings = findings
         self._plots = plots
@@ -195,15 +190,16 @@ class Traffic:
             if party.protocol != J1939:
                 continue
             silences = node.habits.silences(node.last_s, now_s, self._cycles(party))
+            engine = self.engines.get(party) or Engine()
             for engine_stood in (False, True):
-                if times := [Occurrence(*each[:2]) for each in silences if each.engine_stood == engine_stood]:
+                if times := [Occurrence(*each) for each in silences if engine.stood(each[0]) == engine_stood]:
                     severity, text = _SILENCE_WORDS[engine_stood]
                     yield Finding(severity, "ecu_silent", party, text, times, is_crowded=len(silences) >= MAX_SILENCES)
 
     def is_silent(self, party: Party, now_s: float) -> bool:
         node = self.nodes[party]
         silences = node.habits.silences(node.last_s, now_s, self._cycles(party)) if party.protocol == J1939 else []
-        return any(each.end_s == math.inf for each in silences)
+        return any(end_s == math.inf for _, end_s in silences)
 
     def _cycles(self, party: Party) -> list[Cycle]:
         cycles = []
@@ -241,28 +237,10 @@ class Traffic:
                     self.nodes[party] = NodeTraffic(Envelope() if plotted else None)
                 if is_new and batch is latest:
                     self.nodes[party].messages.append(message)
-                if batch.stream.fields.get("pgn") == _PGN_ENGINE_SPEED and batch.length >= 8:
-                    self._add_engine_speed(self.nodes[party].habits, batch, block)
-                    self._add_engine_runs(key[0], batch, block)
+                if batch.stream.fields.get("pgn") == PGN_ENGINE_SPEED and batch.length >= 8:
+                    self.engines.setdefault(party, Engine()).add(block.elapsed_s[batch.rows], batch.data)
             if batch.stream.layout and batch.stream.layout.is_cut(batch.length):
                 self._add_cut(batch, block)
-
-    @staticmethod
-    def _add_engine_speed(habits: Habits, batch: Batch, block: DecodedBlock) -> None:
-        stands = (batch.data[:, 3] | batch.data[:, 4]) == 0
-        starts = run_starts(stands)
-        habits.engine_changes.extend(
-            zip(block.elapsed_s[batch.rows[starts]].tolist(), stands[starts].tolist(), strict=True)
-        )
-
-    def _add_engine_runs(self, channel: str, batch: Batch, block: DecodedBlock) -> None:
-        times_s = block.elapsed_s[batch.rows[(batch.data[:, 4] > 0) & (batch.data[:, 4] <= _MAX_VALID_BYTE)]]
-        runs = self.engine_runs.setdefault(channel, deque(maxlen=_MAX_ENGINE_RUNS))
-        for run_s in np.split(times_s, np.flatnonzero(np.diff(times_s) > MIN_SILENCE_S) + 1) if len(times_s) else ():
-            start_s, end_s = float(run_s[0]), float(run_s[-1])
-            if runs and runs[-1][0] <= start_s <= runs[-1][1] + MIN_SILENCE_S:
-                start_s, end_s = runs[-1][0], max(end_s, runs.pop()[1])
-            runs.append((start_s, end_s))
 
     def _add_cut(self, batch: Batch, block: DecodedBlock) -> None:
         stream = batch.stream

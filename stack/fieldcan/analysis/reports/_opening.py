@@ -53,7 +53,9 @@ def _power(report: Fields) -> list[str]:
     for each in causes(report):
         if each["code"] in _POWER and each["severity"] != "error":
             when = f"at {each['time']:.1f} s" if each["count"] == 1 else f"{each['count']:,} times"
-            what = f"{len(each['subjects']) if each['count'] == 1 else 'Several'} devices {_POWER[each['code']]} {when}"
+            devices = f"{len(each['subjects']) if each['count'] == 1 else 'Several'} devices"
+            where = f" on channel {each['channel']}" * (len(report["channels"]) > 1)
+            what = f"{devices}{where} {_POWER[each['code']]} {when}"
             sentences.append(f"{what}, which is normal if the ignition or the power was switched.")
             if each["code"] == "power_cycle" and (away := _away(each, report)):
                 sentences.append(f"Not back by the end of the log: {', '.join(away)}.")

@@ -1,0 +1,63 @@
+"""When an engine ran and how it stopped, which tells a machine at work from one that is switched off."""
+
+import bisect
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fieldcan.analysis.findings._silence import MIN_SILENCE_S
+from fieldcan.analysis.findings._spans import Spans
+from fieldcan.logs._block import Array
+
+PGN_ENGINE_SPEED = 61444
+RUN_DOWN_S = 10.0
+RUN_ON_S = 120.0  # some ECUs go on after the ignition is off, to purge the exhaust fluid or cool down
+_MAX_VALID_BYTE = 250
+_MAX_STRETCHES = 10_000
+
+
+class _Stretch(NamedTuple):
+    start_s: float
+    end_s: float
+    turns: bool
+
+
+class Engine:
+    """What one ECU said of its engine."""
+
+    def __init__(self) -> None:
+        self.stretches: deque[_Stretch] = deque(maxlen=_MAX_STRETCHES)
+
+    def add(self, times_s: Array, data: Array) -> None:
+        high_byte = data[:, 4]  # of the speed, in steps of 32 rpm
+        is_valid = high_byte <= _MAX_VALID_BYTE
+        times_s, turns = times_s[is_valid], high_byte[is_valid] > 0
+        firsts = np.flatnonzero(np.diff(turns) | (np.diff(times_s) > MIN_SILENCE_S)) + 1
+        for first, end in zip([0, *firsts], [*firsts, len(turns)], strict=True) if len(turns) else ():
+            new = _Stretch(float(times_s[first]), float(times_s[end - 1]), bool(turns[first]))
+            last = self.stretches[-1] if self.stretches else None
+            if last and last.turns == new.turns and new.start_s - last.end_s <= MIN_SILENCE_S:
+                new = self.stretches.pop()._replace(end_s=new.end_s)
+            self.stretches.append(new)
+
+    def stood(self, time_s: float) -> bool:
+        """By its last word until then."""
+        begun = bisect.bisect(self.stretches, time_s, key=lambda each: each.start_s)
+        return begun > 0 and not self.stretches[begun - 1].turns
+
+
+class EngineTimes:
+    def __init__(self, engines: Iterable[Engine]) -> None:
+        runs = [
+            (each.start_s, each.end_s, engine.stood(each.end_s + MIN_SILENCE_S))
+            for engine in engines
+            for each in engine.stretches
+            if each.turns
+        ]
+        self.runs = Spans((start_s, end_s) for start_s, end_s, _ in runs)
+        self.shutdowns = Spans((end_s - RUN_DOWN_S, end_s + RUN_ON_S) for _, end_s, stood in runs if stood)
+        """Around each time that it ran down to a stand."""
+        self.cuts = Spans((end_s - RUN_DOWN_S, end_s + RUN_DOWN_S) for _, end_s, stood in runs if not stood)
+        """Around each time that its ECU fell silent at speed."""
