@@ -12,7 +12,16 @@ from fieldcan.analysis.decoding._events import CANOPEN, J1939
 from fieldcan.analysis.decoding._signals import Severity
 from fieldcan.analysis.findings._engine import Engine, EngineTimes
 from fieldcan.analysis.findings._findings import MAX_SUBJECTS, Finding, Occurrence, Party, by_urgency
-from fieldcan.analysis.findings._outages import OUTAGES, SETTLING_S, Blackout, Outage, blackouts, by_party, outages_of
+from fieldcan.analysis.findings._outages import (
+    OUTAGES,
+    SETTLING_S,
+    Blackout,
+    Outage,
+    blackouts,
+    by_party,
+    outages_of,
+    parties_of,
+)
 from fieldcan.analysis.findings._spans import Span, Spans
 from fieldcan.j1939._identifier import GLOBAL_ADDRESS
 
@@ -107,7 +116,7 @@ def _stayed_away(channel: str | None, found: list[Blackout]) -> Iterator[Finding
     missed: dict[tuple[Party, ...], list[Occurrence]] = {}
     for blackout in found:
         if late := blackout.stragglers:
-            parties = tuple(sorted({each.party for each in late}, key=lambda party: party.order))
+            parties = tuple(parties_of(late))
             missed.setdefault(parties, []).append(Occurrence(min(late.values()), max(each.end_s for each in late)))
     text = "Did not come back when the machine was on again. If nothing was taken off, check supply and wiring"
     for parties, times in missed.items():
@@ -130,6 +139,10 @@ def _ordered_silences(findings: list[Finding], order: Finding, now_s: float) -> 
         _take_symptoms([each for each in findings if each.code != "error_frames"], order, obeyed)
 
 
+def _throughout(outages: Iterable[Outage]) -> Spans:
+    return Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in outages)
+
+
 def _take_symptoms(
     findings: list[Finding],
     cause: Finding,
@@ -142,7 +155,7 @@ def _take_symptoms(
     edges, unsettled = Spans(around), Spans([*around, *deserted])
     is_for_good = cause.code == "power_off"
     in_step = (each for each in outages if (is_for_good or each.end_s < math.inf) and each not in stragglers)
-    until_back = Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in in_step)
+    until_back = _throughout(in_step)
     of_party = by_party(outages)
 
     def comes_and_goes_with_it(complaint: Occurrence) -> bool:
@@ -155,9 +168,7 @@ def _take_symptoms(
         elif finding.code in _OF_THE_BUS or finding.code == "claimed_again":
             _move(finding, cause, unsettled.cover_starts)
         elif own and (finding.code in _SIGNS_OF_A_START or _is_traffic_fault(finding) or _is_sdo_timeout(finding)):
-            _move(
-                finding, cause, Spans((each.start_s - _BEFORE_S, each.end_s + SETTLING_S) for each in own).cover_starts
-            )
+            _move(finding, cause, _throughout(own).cover_starts)
         elif finding.reports_absence and finding.code != "sdo_abort":
             _move(finding, cause, comes_and_goes_with_it)
 
@@ -249,8 +260,8 @@ def by_cause(
         own = [each for each in findings if each.party.channel == channel]
         findings += _sdo_scan(own, channel, senders)
         nearest = [engine for party, engine in engines.items() if party.channel == channel] or engines.values()
-        outages = blackouts(own, senders, EngineTimes(nearest), now_s)
-        findings += [*_power_cycles(findings, channel, outages, senders), *_stayed_away(channel, outages)]
+        together = blackouts(own, senders, EngineTimes(nearest), now_s)
+        findings += [*_power_cycles(findings, channel, together, senders), *_stayed_away(channel, together)]
         for codes in (OUTAGES, ("reboot",), _SDO_FAILURES):
             _link(own, codes)
         findings += _sweeps(own, channel)

@@ -23,6 +23,10 @@ class Outage(NamedTuple):
     party: Party
 
 
+def parties_of(outages: Iterable[Outage]) -> list[Party]:
+    return sorted({each.party for each in outages}, key=lambda party: party.order)
+
+
 class Blackout:
     def __init__(self, outages: list[Outage]) -> None:
         self.outages = outages
@@ -38,7 +42,7 @@ class Blackout:
 
     @property
     def parties(self) -> list[Party]:
-        return sorted({each.party for each in self.outages}, key=lambda party: party.order)
+        return parties_of(self.outages)
 
     def left_on(self, present: Mapping[Party, Span]) -> set[Party]:
         around = {
@@ -113,10 +117,10 @@ def _count_early(group: list[Outage], engine: EngineTimes) -> int:
 def _in_step(outages: list[Outage], engine: EngineTimes) -> Iterator[list[Outage]]:
     for group in _groups(outages, engine):
         early = _count_early(group, engine)
-        if len({each.party for each in group[:early]}) > 2:
+        if len(parties_of(group[:early])) > 2:
             yield group[:early]
         rest = group[early:]
-        count = len({each.party for each in rest})
+        count = len(parties_of(rest))
         apart_s = min(rest[-1].start_s - rest[0].start_s, abs(rest[-1].end_s - rest[0].end_s))
         if count > 2 or (count == 2 and (apart_s <= _PAIR_TOGETHER_S or engine.shutdowns.cover(rest[0].start_s))):
             yield rest
@@ -163,11 +167,16 @@ class _Machine:
 
 
 def _missed(outages: list[Outage], working: Spans, from_s: float) -> dict[Outage, float]:
-    return {
-        each: next(working.within(start_s, each.end_s))[0]
-        for each in outages
-        if working.reach(start_s := max(from_s, each.start_s + RUN_DOWN_S), each.end_s, _SLOWEST_START_S)
-    }
+    """Those that cover too much of the working time from then on, with the first moment of it."""
+    missed = {}
+    for outage in outages:
+        missed_s, since_s = 0.0, math.inf
+        for start_s, end_s in working.within(max(from_s, outage.start_s + RUN_DOWN_S), outage.end_s):
+            missed_s, since_s = missed_s + (end_s - start_s), min(since_s, start_s)
+            if missed_s > _SLOWEST_START_S:
+                missed[outage] = since_s
+                break
+    return missed
 
 
 def blackouts(
@@ -181,7 +190,8 @@ def blackouts(
         machine.judge(blackout)
     taken = {outage for each in found for outage in each.outages}
     lone = [each for each in outages if each not in taken and not engine.runs.cover(each.start_s)]
-    powered = machine.powered(switched_off := [each for each in found if not each.is_at_work])
+    switched_off = [each for each in found if not each.is_at_work]
+    powered = machine.powered(switched_off)
     for blackout in switched_off:
         first, end = (
             bisect.bisect(lone, at_s, key=lambda each: each.start_s) for at_s in (blackout.start_s, blackout.end_s)

@@ -1,7 +1,6 @@
 """Stretches of time, for asking quickly whether something falls within one."""
 
 import bisect
-import itertools
 from collections.abc import Iterable, Iterator
 
 from fieldcan.analysis.findings._findings import Occurrence
@@ -26,11 +25,6 @@ class Spans:
         """Their parts between these times."""
         for at in range(bisect.bisect_right(self._ends_s, start_s), bisect.bisect_left(self._starts_s, end_s)):
             yield max(start_s, self._starts_s[at]), min(end_s, self._ends_s[at])
-
-    def reach(self, start_s: float, end_s: float, total_s: float) -> bool:
-        """Whether their parts between these times add up to more than that."""
-        sums_s = itertools.accumulate(end - start for start, end in self.within(start_s, end_s))
-        return any(each > total_s for each in sums_s)
 
     def cover(self, start_s: float, end_s: float | None = None) -> bool:
         begun = bisect.bisect_right(self._starts_s, start_s)
