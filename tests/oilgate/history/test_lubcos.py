@@ -1,9 +1,11 @@
 """A LubCos's columns from one look at its memory."""
 
 import csv
+import gc
 import math
 import random
 import struct
+import tracemalloc
 
 import pytest
 
@@ -153,3 +155,17 @@ def test_one_command_gives_the_core_columns(oilgate, channel, fill):
     names = core(firmware.columns)
     score = firmware.score([{name: float(row[name]) for name in names if row[name]} for row in rows])
     assert (score.wrong, score.found) == ([], names)
+
+
+def test_a_proof_leaves_no_arrays_to_the_garbage_collector():
+    evidence = evidence_of(moments())
+    prove(MODEL, evidence)  # fills the caches of imports and layouts
+    gc.disable()
+    tracemalloc.start()
+    try:
+        prove(MODEL, evidence)
+        left_bytes, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left_bytes < 400_000

@@ -1,7 +1,6 @@
 """Giving every column a place at once, so that what suits one column better is not another's."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import NamedTuple
 
 from oilgate.history.proof._series import Series
@@ -33,18 +32,16 @@ def totals(groups: Sequence[list[Option]]) -> list[tuple[float, Option]]:
     def free(n: int, taken: int) -> list[tuple[Option, int]]:
         return [(each, (taken | each.taken) & wanted_later[n]) for each in ranked[n] if not each.taken & taken]
 
-    @cache
-    def rest(n: int, taken: int) -> float:
-        if n == len(ranked):
-            return 0
-        return max((option.bits + rest(n + 1, after) for option, after in free(n, taken)), default=-1e9)
-
-    found, so_far = [], {0: 0.0}
+    # For what the earlier groups have taken, the most bits before each group, and then after it.
+    before = [{0: 0.0}]
     for n in range(len(ranked)):
-        reached: dict[int, float] = {}
-        for taken, bits in so_far.items():
-            for option, after in free(n, taken):
-                reached[after] = max(reached.get(after, -1e9), bits + option.bits)
-                found.append((bits + option.bits + rest(n + 1, after), option))
-        so_far = reached
-    return found
+        before.append({})
+        for taken, bits in before[n].items():
+            for option, then in free(n, taken):
+                before[-1][then] = max(before[-1].get(then, -1e9), bits + option.bits)
+    found, after = [], {0: 0.0}
+    for n in reversed(range(len(ranked))):
+        rests = {taken: [(each.bits + after[then], each) for each, then in free(n, taken)] for taken in before[n]}
+        found += [(before[n][taken] + bits, option) for taken, each in rests.items() for bits, option in each]
+        after = {taken: max((bits for bits, _ in each), default=-1e9) for taken, each in rests.items()}
+    return found[::-1]

@@ -7,13 +7,13 @@ bits or takes some. Then all columns are placed at once, and one is served if ev
 
 import math
 from collections import defaultdict
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 
 from fieldcan.fields import Fit
-from oilgate.history._sample import Found, Numbers
+from oilgate.history._sample import Found, Numbers, Sample
 from oilgate.history.proof._choosing import Option, totals
 from oilgate.history.proof._series import AT_40, FEWEST_STEPS, Flags, Habit, Series, Timeline, following
 from oilgate.models._model import Model
@@ -47,7 +47,7 @@ class Condition:
     def __init__(self, model: Model, timeline: Timeline) -> None:
         self._quantities, self._line, self._places = model.quantities, timeline, timeline.places
         self._moves, self._live_bits = dict[str, Numbers](), dict[object, float]()
-        self._mask, self._forms = cache(self._mask_of), cache(self._forms_of)
+        self._mask, self._forms = cache(partial(_mask_of, self._places)), cache(partial(_forms_of, self._places))
         self._is_new = (timeline.live("OAge") <= timeline.ages_h + 1) & ~timeline.is_close
         self._series = {"OAge": self._candidates("OAge")}
         # A young oil is no new one if the record has its age already.
@@ -177,12 +177,6 @@ class Condition:
     def _new_for(self, name: str) -> Flags:
         return np.asarray(self._is_new & (name not in _OF_THE_MACHINE) | self._line.is_unlearnt(name))
 
-    def _mask_of(self, series: Series) -> int:
-        return sum(1 << bit for bit in self._places.needed(series.fits))
-
-    def _forms_of(self, series: Series) -> set[tuple[str, float, float]]:
-        return {(str(self._places.types[fit.row]), float(fit.scale), float(fit.bias)) for fit in series.fits}
-
     def _options(self, name: str, t: Series | None, spare_bits: float = 0) -> list[Option]:
         """The last is the column's absence, and those worse than that are left out."""
         is_blind = name == "C40" and self._new_for(name).all()  # and many a slow number looks like it
@@ -286,6 +280,14 @@ class Condition:
         )
         is_still = apart_k < 6 and float(np.nanstd(series.values)) < 1e-9  # as an old oil's is
         return (3 if apart_k < 10 else 0 if apart_k < 20 else -4) + is_drawn + 4 * is_still - 4 * bool(is_restless)
+
+
+def _mask_of(places: Sample, series: Series) -> int:
+    return sum(1 << bit for bit in places.needed(series.fits))
+
+
+def _forms_of(places: Sample, series: Series) -> set[tuple[str, float, float]]:
+    return {(str(places.types[fit.row]), float(fit.scale), float(fit.bias)) for fit in series.fits}
 
 
 def _fits(rivals: list[Series]) -> list[Fit]:
