@@ -17,6 +17,7 @@ RELAYED = b"t282"  # the TPDO with node 2's temperature
 
 def script(channel, sensor_count):
     """A plain canopen program that only decodes the sensors' TPDOs. It reads the bus by the gateway's slcan reader."""
+    sys.modules["asammdf"] = None  # python-can would load it, and with it polars, after which Ctrl-C ends no wait
     import can
     import canopen
 
