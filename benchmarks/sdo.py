@@ -20,7 +20,7 @@ from fieldcan import Link
 from fieldcan.canopen import BlockingRemoteNode, RemoteNode
 
 NODE_IDS = range(1, 9)
-ROUNDS = 7
+ROUNDS = 25  # many and short, since the rate jumps with the cores that the threads land on
 ENTRY = (0x1018, 4)
 READS_PER_LOOK = 50
 
@@ -120,4 +120,4 @@ def main(duration_s):
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 1.0)
+    main(float(sys.argv[1]) if len(sys.argv) > 1 else 0.3)

@@ -1,3 +1,5 @@
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 EXTENDED_ID = 1 << 29
@@ -32,3 +34,7 @@ class _Switching(Frame):
     """A class and not a field, since programs unpack a frame's seven."""
 
     __slots__ = ()
+
+
+new_frame: Callable[[tuple[int, bytes, bool, bool, bool, bool, float]], Frame] = functools.partial(tuple.__new__, Frame)
+"""For hot paths: it takes all seven fields, and half the time of the named tuple's constructor."""

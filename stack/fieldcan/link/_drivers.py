@@ -9,7 +9,7 @@ from typing import Any
 
 import can
 
-from fieldcan._frame import Frame
+from fieldcan._frame import Frame, new_frame
 from fieldcan.link._adapter import BATCH_FRAMES, Adapter
 from fieldcan.link._python_can import receive
 
@@ -42,16 +42,26 @@ _log = logging.getLogger(__name__)
 
 def frame_of(message: can.Message) -> Frame:
     flags = message.is_extended_id, message.is_remote_frame, message.is_error_frame, message.is_fd
-    frame = Frame(message.arbitration_id, bytes(message.data), *flags, message.timestamp)
+    frame = new_frame((message.arbitration_id, bytes(message.data), *flags, message.timestamp))
     return frame.with_bitrate_switch() if message.bitrate_switch else frame
 
 
 def message_of(frame: Frame) -> can.Message:
     can_id, data, extended, remote, error, fd, time_s = frame
     switch = fd and frame.bitrate_switch
-    return can.Message(
-        time_s, can_id, extended, remote, error, dlc=len(data), data=data, is_fd=fd, bitrate_switch=switch
-    )
+    return can.Message(time_s, can_id, extended, remote, error, None, len(data), bytearray(data), fd, True, switch)
+
+
+class _ForVirtualBus(can.Message):
+    """That bus only deep-copies a message for each receiver. Making each from the frame takes a third of the time."""
+
+    __slots__ = ("_frame",)
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self.timestamp = frame, frame.timestamp_s
+
+    def __deepcopy__(self, memo: object) -> can.Message:
+        return message_of(self._frame)
 
 
 class DriverAdapter(Adapter):
@@ -65,7 +75,7 @@ class DriverAdapter(Adapter):
         # An echo of our own frame would pass for a second node at our address. SocketCAN marks other programs' frames
         # the same way, and so may a driver that we do not know.
         self._marks_echoes = interface in _MARKING_ECHOES
-        self._virtual = interface == "virtual"
+        self._message_of = _ForVirtualBus if interface == "virtual" and owned else message_of
         self._has_own_errors = interface not in ("", "gs_usb", "socketcan", "socketcand", "udp_multicast", "virtual")
 
     def receive(self, timeout_s: float) -> tuple[list[Frame], int]:
@@ -80,11 +90,8 @@ class DriverAdapter(Adapter):
         return frames, len(frames)
 
     def send(self, frame: Frame, timeout_s: float) -> bool:
-        message = message_of(frame)
-        if self._virtual and not frame.remote:  # it deep-copies each message, and a bytearray is half of that cost
-            message.data = frame.data  # type: ignore[assignment]
         try:
-            self._bus.send(message, None if self._plain else timeout_s)
+            self._bus.send(self._message_of(frame), None if self._plain else timeout_s)
         except Exception as error:
             if _is_buffer_full(error):
                 return False

@@ -9,7 +9,7 @@ T, R, D, B      the same with eight digits of identifier (x for T from a CANdapt
 import bisect
 from binascii import unhexlify
 
-from fieldcan._frame import Frame
+from fieldcan._frame import Frame, new_frame
 from fieldcan.link._adapter import Interest
 
 MAX_LINE_BYTES = 160
@@ -17,7 +17,6 @@ _LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)
 # By a line's first byte: extended, remote, FD.
 _KINDS = {ord(kind): (kind in "TRDBx", kind in "rR", kind in "dbDB") for kind in "trdbTRDBx"}
 _STANDARD_IDS = {b"t%03X" % can_id: can_id for can_id in range(0x800)}
-_new_tuple = tuple.__new__  # skips the named tuple's constructor, which is slow
 
 
 def parse_line(line: bytes, timestamp_s: float = 0.0) -> Frame | None:
@@ -33,7 +32,7 @@ def parse_line(line: bytes, timestamp_s: float = 0.0) -> Frame | None:
         return None
     if (code > 8 and not fd) or can_id >> (29 if extended else 11) or not (remote or len(data) == _LENGTHS[code]):
         return None
-    frame = _new_tuple(Frame, (can_id, data, extended, remote, False, fd, timestamp_s))
+    frame = new_frame((can_id, data, extended, remote, False, fd, timestamp_s))
     return frame.with_bitrate_switch() if fd and line[0] in b"bB" else frame
 
 

@@ -22,7 +22,7 @@ from can.interfaces.socketcan import SocketcanBus
 from can.util import dlc2len, len2dlc
 
 from fieldcan._errors import LinkError
-from fieldcan._frame import Frame
+from fieldcan._frame import Frame, new_frame
 from fieldcan.link._adapter import BATCH_FRAMES, Adapter, Interest, is_ready
 from fieldcan.link._netlink import interface_state
 
@@ -170,7 +170,7 @@ def _unpack(raw: bytes, ancillary: list[tuple[int, int, bytes]]) -> Frame:
     seconds, nanoseconds = _TIMESTAMP.unpack_from(ancillary[0][2]) if ancillary else (time.time(), 0)
     remote = word & _REMOTE != 0
     flags = word >= _EXTENDED, remote, word & _ERROR != 0, fd
-    frame = Frame(word & _IDENTIFIER, b"" if remote else data[:length], *flags, seconds + nanoseconds * 1e-9)
+    frame = new_frame((word & _IDENTIFIER, b"" if remote else data[:length], *flags, seconds + nanoseconds * 1e-9))
     return frame.with_bitrate_switch() if fd and fd_flags & 1 else frame
 
 

@@ -23,7 +23,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fieldcan._errors import FieldcanError, LinkError
-from fieldcan._frame import Frame
+from fieldcan._frame import Frame, new_frame
 from fieldcan.canopen._errors import Abort, SdoAborted, SdoError, SdoTimeout
 from fieldcan.canopen._mapping import COB_ID_EXTENDED, COB_ID_MASK, Key
 from fieldcan.canopen._nmt import HEARTBEAT_BASE
@@ -268,7 +268,7 @@ class SdoTransfers:
             raise self._link_error()
         if (echoes := self._echoes) is not None:
             echoes.append(request)
-        self._port.send(Frame(self._request_id[0], request, self._request_id[1]))
+        self._port.send(new_frame((self._request_id[0], request, self._request_id[1], False, False, False, 0.0)))
 
     def _abort(self, key: Key, abort_code: int) -> None:
         with contextlib.suppress(LinkError):
