@@ -1,9 +1,10 @@
 """What a master broadcasts: SYNC, TIME and NMT. None needs an event loop."""
 
 import threading
-from typing import Literal, Self
+from typing import Literal
 
 from fieldcan._frame import Frame
+from fieldcan._support.closing import Closing
 from fieldcan._support.text import check_choice
 from fieldcan.canopen._cycles import SHORTEST_PERIOD_S, Cycles
 from fieldcan.canopen._mapping import COB_ID_EXTENDED, COB_ID_MASK, frame_cob_id
@@ -45,7 +46,7 @@ def check_sync(counter_overflow: int, cob_id: int) -> None:
         raise ValueError(f"a SYNC identifier is 0x001 to 0x7FF or has 29 bits, not {cob_id:#x}")
 
 
-class SyncProducer:
+class SyncProducer(Closing):
     """Sends SYNC every `period_s` from a thread of its own until it is closed; without a period, on each `send`.
 
     With `counter_overflow` (2 to 240, the value of the nodes' object 0x1019) each frame carries a counter from 1.
@@ -80,12 +81,6 @@ class SyncProducer:
         if self._cycles is not None:
             self._cycles.close()
         self._port.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _next_frame(self) -> Frame:
         self._sent += 1

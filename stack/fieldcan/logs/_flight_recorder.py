@@ -11,10 +11,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from fieldcan._errors import FileFormatError
 from fieldcan._frame import Frame
+from fieldcan._support.closing import Closing
 from fieldcan._support.trouble import Trouble
 from fieldcan.logs._recording import Recording, check_name
 
@@ -43,7 +44,7 @@ class _Incident(NamedTuple):
     end_s: float
 
 
-class FlightRecorder:
+class FlightRecorder(Closing):
     """Records to `bus-000001.log`, `bus-000002.log`, ... for the path `bus.log`, on a thread of its own.
 
     Each file has about `rotate_bytes`, and the newest `keep` stay, those of earlier runs included; by default as many
@@ -119,12 +120,6 @@ class FlightRecorder:
         self._writer.join()
         for reporter in self._reporters:
             reporter.join()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _earlier_parts(self) -> list[_Part]:
         name = re.compile(

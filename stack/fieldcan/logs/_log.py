@@ -8,12 +8,13 @@ import math
 import os
 from collections.abc import Callable, Generator, Iterator
 from datetime import UTC, datetime
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from fieldcan._errors import FileFormatError
 from fieldcan._frame import Frame
+from fieldcan._support.closing import Closing
 from fieldcan._support.files import note_input
 from fieldcan._support.text import printable
 from fieldcan.logs._block import FrameBlock, frame_of
@@ -64,7 +65,7 @@ class _Glance(NamedTuple):
         return cls(file, *about, start_s + reader.origin_s)
 
 
-class Log:
+class Log(Closing):
     """A log that is read once, from files, folders, archives or standard input (`-`).
 
     Iterating gives (channel, `Frame`) pairs. The counts are complete when the log has been read to its end.
@@ -124,12 +125,6 @@ class Log:
         """Close its files, and delete temporary copies."""
         self._is_closed = True
         self._cleanup.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __iter__(self) -> Iterator[tuple[str, Frame]]:
         for block in self.blocks():

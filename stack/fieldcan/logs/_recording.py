@@ -6,10 +6,10 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
 
 from fieldcan._errors import FileFormatError
 from fieldcan._frame import Frame
+from fieldcan._support.closing import Closing
 from fieldcan.logs._block import row_of
 from fieldcan.logs.text._candump import candump_line
 
@@ -21,7 +21,7 @@ def check_name(path: Path) -> None:
         raise FileFormatError(f"{path}: a recording is a candump log; let its name end in .log or .log.gz")
 
 
-class Recording:
+class Recording(Closing):
     """A new candump log, gzipped if its name ends in .gz. Raises `FileFormatError` rather than replace a file."""
 
     def __init__(self, path: Path, channel: str) -> None:
@@ -64,9 +64,3 @@ class Recording:
             self.sync()
             with contextlib.suppress(OSError):
                 self._file.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -6,12 +6,13 @@ import pickle
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fieldcan._errors import FileFormatError, LinkError
 from fieldcan._frame import Frame
+from fieldcan._support.closing import Closing
 from fieldcan.logs._block import ASKED_BYTE, ASSEMBLED, ERROR, FD, FrameBlock, frame_of
 from fieldcan.logs._clock import Clock
 from fieldcan.logs._log import Log, MergedLog
@@ -26,7 +27,7 @@ _SPIN_S = 0.0003  # a sleep may end this much late
 _MAX_QUEUED_FRAMES = 16
 
 
-class Replay:
+class Replay(Closing):
     """A log's frames, ready to be sent. The log is read to its end first, into a temporary file; use it in `with`.
 
     Pauses longer than `max_gap_s` are cut to it. Raises `FileFormatError` if no frame is selected, or if they are of
@@ -123,12 +124,6 @@ class Replay:
     def close(self) -> None:
         """Delete the temporary file."""
         self._spool.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 def _drain(link: "Link", frames: int, unsent_before: int) -> None:
