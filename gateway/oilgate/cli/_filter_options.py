@@ -1,5 +1,6 @@
 """The filters of convert, decode, monitor and replay."""
 
+import contextlib
 import math
 import re
 from datetime import UTC, datetime
@@ -7,12 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fieldcan._support.text import FIRST_DATE_S
 from oilgate.cli._analysis_options import tune_process, whole_number
 
 if TYPE_CHECKING:
     from fieldcan.analysis import Selection
-
-_FIRST_DATE_S = 1e9
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -59,17 +59,13 @@ def _span(text: str) -> range:
 def _seconds(text: str | None, default_s: float, option: str) -> float:
     if text is None:
         return default_s
-    try:
+    with contextlib.suppress(ValueError):
         if not math.isnan(seconds := float(text)):
             return seconds
-    except ValueError:
-        pass
-    try:
+    with contextlib.suppress(ValueError):
         date = datetime.fromisoformat(text.strip().removesuffix(" UTC"))
-        if (seconds := date.replace(tzinfo=date.tzinfo or UTC).timestamp()) >= _FIRST_DATE_S:
+        if (seconds := date.replace(tzinfo=date.tzinfo or UTC).timestamp()) >= FIRST_DATE_S:
             return seconds
-    except ValueError:
-        pass
     wanted = "seconds after the first frame, or a date after 2001 such as 2026-03-14T09:30:00"
     raise typer.BadParameter(f"{text!r} is no time; give {wanted}", param_hint=option)
 
@@ -81,7 +77,7 @@ def selection_of(
     from fieldcan.analysis import Selection
 
     start_s, end_s = _seconds(start, -math.inf, "--start"), _seconds(end, math.inf, "--end")
-    if start_s > end_s and not end_s < _FIRST_DATE_S <= start_s:  # a date may go with a relative time
+    if start_s > end_s and not end_s < FIRST_DATE_S <= start_s:  # a date may go with a relative time
         raise typer.BadParameter("the end must not be before the start", param_hint="--end")
     return Selection(
         ids=[_span(part) for part in _parts(ids)],

@@ -12,7 +12,7 @@ from oilgate._support.toml import Table
 from oilgate.sensor._limits import Limit
 
 MAX_LIMITS = 256
-_ISO_CODES = ("ISO4um", "ISO6um", "ISO14um")
+ISO_CODE = ("ISO4um", "ISO6um", "ISO14um")
 _HIGHEST_ISO_CODE = 28
 _UNCOUNTED = ("-", "*", "\u2013")
 _RISING = ("alarm_below", "warning_below", "warning_above", "alarm_above")
@@ -52,8 +52,8 @@ def _check_order(name: str, keys: Mapping[str, float]) -> None:
 def parse_target(text: str) -> dict[str, int]:
     """`18/16/13`, or `-/16/13` where the smallest particles do not count."""
     parts = [part.strip() for part in re.sub(r"(?i)^\s*ISO\s*(4406(:\d+)?:?\s)?", "", text).split("/")]
-    codes = {name: int(part) for name, part in zip(_ISO_CODES, parts, strict=False) if re.fullmatch("[0-9]{1,2}", part)}
-    if len(parts) != len(_ISO_CODES) or not codes or len(codes) + sum(p in _UNCOUNTED for p in parts) != len(parts):
+    codes = {name: int(part) for name, part in zip(ISO_CODE, parts, strict=False) if re.fullmatch("[0-9]{1,2}", part)}
+    if len(parts) != len(ISO_CODE) or not codes or len(codes) + sum(p in _UNCOUNTED for p in parts) != len(parts):
         raise ConfigError(f'{text[:40]!r} is no ISO 4406 code; write "18/16/13", or "-/16/13" to leave a size out')
     if max(codes.values()) > _HIGHEST_ISO_CODE:
         raise ConfigError(f"an ISO 4406 code is {_HIGHEST_ISO_CODE} at most; correct it")
@@ -65,7 +65,7 @@ def parse_target(text: str) -> dict[str, int]:
 def target_text(target: str) -> str:
     """A target in its plain spelling."""
     codes = parse_target(target)
-    return "/".join(str(codes.get(name, "-")) for name in _ISO_CODES)
+    return "/".join(str(codes.get(name, "-")) for name in ISO_CODE)
 
 
 def limits_of(

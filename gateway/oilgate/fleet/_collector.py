@@ -14,12 +14,12 @@ from typing import Any, Self, TypeVar
 
 from oilgate._errors import ConfigError
 from oilgate._support.address import parse_address
-from oilgate._support.extras import require_extra
 from oilgate._support.quiet import QuietLog
 from oilgate._support.toml import validate
 from oilgate.config._services import CollectorConfig
 from oilgate.faces.mqtt._access import load_access
 from oilgate.faces.mqtt._connection import BrokerError, Unanswered
+from oilgate.faces.web._service import require_libraries
 from oilgate.fleet._intake import Batch, Intake
 from oilgate.fleet._paho import Received
 from oilgate.fleet._seats import group_of, leave_seat, take_empty_seat, take_seat
@@ -108,8 +108,7 @@ class Collector:
             await self._store.acquire()
             stack.push_async_callback(self._store.release)
             if (web := self._config.web) is not None:
-                require_extra("web", "aiohttp", "the web page")
-                require_extra("web", "prometheus_client", "the web page")
+                require_libraries()
                 from oilgate.faces.web._face import WebFace
                 from oilgate.faces.web._overview import Parts
 

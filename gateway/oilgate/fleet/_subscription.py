@@ -1,7 +1,6 @@
 """One connection to a persistent session. What it does not acknowledge, the broker sends again. It blocks."""
 
 import contextlib
-import socket
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +13,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from oilgate.faces.mqtt._access import Access
 from oilgate.faces.mqtt._causes import of_error, of_hang_up, of_reason
-from oilgate.faces.mqtt._connection import CONNECT_TIMEOUT_S, UNSUPPORTED_VERSION, BrokerError, Unanswered
+from oilgate.faces.mqtt._connection import CONNECT_TIMEOUT_S, UNSUPPORTED_VERSION, BrokerError, Unanswered, dial
 from oilgate.fleet._paho import BulkClient, Received
 
 MOST_IN_BATCH = 5000
@@ -29,12 +28,12 @@ class Subscription:
     """Methods raise `BrokerError` once it is of no more use."""
 
     def __init__(self, access: Access, client_id: str, is_stopped: Callable[[], bool], *, version_5: bool) -> None:
-        self._address = access.broker.address
+        self._access = access
         self._is_stopped = is_stopped
         self._version_5 = version_5
         self._error: BrokerError | None = None
         self._socket_error = ""
-        self._is_accepted = self._is_answered = False
+        self._is_accepted = self.is_answered = False
         self._batch: list[Received] = []
         self._batch_bytes = 0
         self._client = client = BulkClient(
@@ -45,10 +44,6 @@ class Subscription:
             reconnect_on_failure=False,
             manual_ack=True,
         )
-        if access.username:
-            client.username_pw_set(access.username, access.password)
-        if access.tls:
-            client.tls_set_context(access.tls)
         client.on_connect = lambda _c, _u, _flags, reason, properties: self._on_connect(reason, properties)
         client.on_disconnect = lambda _c, _u, flags, reason, properties: self._on_disconnect(flags, reason, properties)
         client.on_subscribe = client.on_unsubscribe = lambda _c, _u, _n, reasons, more: self._on_answer(reasons, more)
@@ -62,12 +57,14 @@ class Subscription:
             properties.SessionExpiryInterval, properties.ReceiveMaximum = SESSION_EXPIRY_S, 2 * MOST_IN_BATCH
             options = {"clean_start": False, "properties": properties}
         try:
-            self._client.connect(self._address.host, self._address.port, keepalive_s, **options)
-            if isinstance(connected := self._client.socket(), socket.socket):
-                connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            dial(self._client, self._access, keepalive_s, **options)
         except (OSError, ValueError) as error:
             raise BrokerError(of_error(error)) from None
-        self._until(lambda: self._is_accepted)
+        end_s = time.monotonic() + CONNECT_TIMEOUT_S
+        while not self._is_accepted:
+            if time.monotonic() > end_s or self._is_stopped():
+                raise Unanswered("it does not answer; check the port, and whether it wants mqtts://")
+            self._read(_LOOK_S)
         self._client.on_log = None
 
     def subscribe(self, topics: Sequence[str]) -> None:
@@ -76,10 +73,6 @@ class Subscription:
 
     def unsubscribe(self, topics: Sequence[str]) -> None:
         self._client.unsubscribe(list(topics))
-
-    @property
-    def is_answered(self) -> bool:
-        return self._is_answered
 
     def receive(self, *, may_wait: bool) -> list[Received]:
         """All that comes without a pause, or nothing after a short while. So batches grow with the load."""
@@ -110,13 +103,6 @@ class Subscription:
             raise self._error or BrokerError("the connection broke")
         return has_data
 
-    def _until(self, condition: Callable[[], bool]) -> None:
-        end_s = time.monotonic() + CONNECT_TIMEOUT_S
-        while not condition():
-            if time.monotonic() > end_s or self._is_stopped():
-                raise Unanswered("it does not answer; check the port, and whether it wants mqtts://")
-            self._read(_LOOK_S)
-
     def _on_log(self, level: int, text: str) -> None:
         if level == LogLevel.MQTT_LOG_ERR:
             self._socket_error = self._socket_error or text
@@ -128,7 +114,7 @@ class Subscription:
             self._error = kind(f"it refuses the connection {of_reason(reason, properties)}")
 
     def _on_answer(self, reasons: list[ReasonCode], properties: Any) -> None:
-        self._is_answered = True
+        self.is_answered = True
         for reason in reasons:
             if reason.is_failure:
                 self._error = BrokerError(f"it refuses the subscription {of_reason(reason, properties, is_in=True)}")

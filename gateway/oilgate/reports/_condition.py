@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from fieldcan.j1939 import TroubleCode
+from oilgate.config._limits import ISO_CODE
 from oilgate.models._model import Light, Model
 from oilgate.profiles._diagnostics import DM1, EMCY
 from oilgate.reports._readings import (
     GROUPS,
-    ISO_CODE,
     OIL_VALUES,
     calibration_of,
     code_text,

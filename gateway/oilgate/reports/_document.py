@@ -62,10 +62,6 @@ def duration_text(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h" if seconds < 48 * 3600 else f"{seconds / 86400:,.0f} days"
 
 
-def counted(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
-
-
 def document_path(name: str | os.PathLike[str]) -> Path:
     if (path := Path(name)).suffix.lower() == ".pdf":
         raise FileFormatError(f"{path}: it is HTML; name it .html, and print it to PDF from a browser")

@@ -1,7 +1,6 @@
 """Flushing until the oil is clean, and the record of it."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import os
@@ -12,21 +11,13 @@ from pathlib import Path
 
 from fieldcan import FileFormatError
 from fieldcan._support.files import replacing
+from fieldcan._support.text import counted
 from oilgate._errors import ConfigError, NotSupported
-from oilgate.config._limits import parse_target, target_text
+from oilgate._support.clock import wait_at_most
+from oilgate.config._limits import ISO_CODE, parse_target, target_text
 from oilgate.reports._course import Course, Happening
-from oilgate.reports._document import (
-    counted,
-    date_text,
-    document,
-    document_path,
-    duration_text,
-    facts,
-    section,
-    table,
-    tag,
-)
-from oilgate.reports._readings import ISO_CODE, SENSOR_TITLES, code_text, codes_over, sensor_row
+from oilgate.reports._document import date_text, document, document_path, duration_text, facts, section, table, tag
+from oilgate.reports._readings import SENSOR_TITLES, code_text, codes_over, sensor_row
 from oilgate.sensor._sensor import Identity, Sensor, SensorEvent
 from oilgate.sensor._values import is_set, measurement_key, why_invalid
 
@@ -127,8 +118,7 @@ class FlushJob:
             async with asyncio.timeout(time_limit_s):
                 while not ended.is_set():
                     count = len(self.results)
-                    with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(ended.wait(), min(_SAVE_INTERVAL_S, self._every_s))
+                    await wait_at_most(ended, min(_SAVE_INTERVAL_S, self._every_s))
                     follow(SensorEvent("reading", sensor))  # steady values raise no event
                     if len(self.results) > count and not ended.is_set():
                         self._save_meanwhile(output)

@@ -5,9 +5,10 @@ from array import array
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from oilgate.config._limits import ISO_CODE
 from oilgate.models._model import Light, StatusBit
 from oilgate.reports._condition import RANKS, Condition, known_model
-from oilgate.reports._readings import ISO_CODE, codes_over, target_codes
+from oilgate.reports._readings import codes_over, target_codes
 from oilgate.sensor._alerts import Alert, light_of
 from oilgate.sensor._limits import Bound, Limit
 from oilgate.sensor._values import Values, why_invalid

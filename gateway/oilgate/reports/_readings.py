@@ -5,12 +5,11 @@ from collections.abc import Collection, Mapping
 from typing import Literal
 
 from oilgate._errors import ConfigError
-from oilgate.config._limits import parse_target
+from oilgate.config._limits import ISO_CODE, parse_target
 from oilgate.sensor._sensor import Identity
 from oilgate.sensor._values import Values
 from oilgate.store._entries import SensorInfo
 
-ISO_CODE = ("ISO4um", "ISO6um", "ISO14um")
 SENSOR_TITLES = ("Sensor", "Serial number", "Firmware", "Calibration")
 GROUPS = {"Cleanliness (ISO 4406)": ISO_CODE, "Particles per ml": ("Conc4um", "Conc6um", "Conc14um", "Conc21um")}
 # By name and unit, since another device's T may be a torque. In the order in which they matter.

@@ -11,14 +11,15 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
+from fieldcan._support.text import counted
 from oilgate._errors import ConfigError
-from oilgate.config._limits import limits_of, target_text
+from oilgate.config._limits import ISO_CODE, limits_of, target_text
 from oilgate.reports._chapter import TITLES, Chapter, plotted_readings
 from oilgate.reports._condition import RANKS, Condition
 from oilgate.reports._course import Course, Happening, stored_course
-from oilgate.reports._document import Html, counted, date_text, document, table, tag
+from oilgate.reports._document import Html, date_text, document, table, tag
 from oilgate.reports._period import Period
-from oilgate.reports._readings import ISO_CODE, SENSOR_TITLES, sensor_row, target_codes
+from oilgate.reports._readings import SENSOR_TITLES, sensor_row, target_codes
 from oilgate.sensor._values import Values, number_of
 from oilgate.store._entries import Entry, SensorInfo, columns_of, parse_period
 from oilgate.store._reader import StoreReader, open_store

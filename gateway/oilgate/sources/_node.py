@@ -4,7 +4,6 @@ A node whose objects cannot be read counts as lost, even if its heartbeat goes o
 """
 
 import asyncio
-import contextlib
 import logging
 import time
 from abc import abstractmethod
@@ -12,6 +11,7 @@ from abc import abstractmethod
 from fieldcan import FieldcanError, Link
 from fieldcan.canopen import Emergency, NmtState, NodeEvent, Pdo, RemoteNode
 from oilgate._errors import SensorOffline
+from oilgate._support.clock import wait_at_most
 from oilgate._support.quiet import QuietLog
 from oilgate.sensor._source import Source
 
@@ -135,6 +135,4 @@ class PolledNode(Source):
                     self._give_up(error)
                     self.report_search_failed()
                     pause_s = _FAILING_FOR_S
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(pause_s, self._interval_s)):
-                    await self._due.wait()
+            await wait_at_most(self._due, min(pause_s, self._interval_s))

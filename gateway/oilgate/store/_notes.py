@@ -6,14 +6,14 @@ import sqlite3
 import time
 from pathlib import Path
 
-from oilgate._errors import ConfigError, InvalidValue
+from oilgate._errors import InvalidValue
 from oilgate.store._database import Database, is_url
 from oilgate.store._entries import Entry, info_from_id
 from oilgate.store._schema import STORE_FORMAT, StoreError, format_of, reading
+from oilgate.store._selection import require
 
 LONGEST_NOTE = 1000
 _NO_SENSOR = info_from_id("note")
-_LISTED = 20
 
 
 def add_note(
@@ -59,8 +59,5 @@ def add_note(
 def _one_of(what: str, wanted: str | None, known: set[str]) -> str:
     if wanted is None and len(known) == 1:
         return next(iter(known))
-    if wanted not in known:
-        cause = f"name the {what}" if wanted is None else f"the store has no {what} {wanted!r}"
-        names = ", ".join(sorted(known)[:_LISTED]) + ", ..." * (len(known) > _LISTED)
-        raise ConfigError(f"{cause}; it has {names or 'none'}")
+    require(wanted in known, what, wanted, sorted(known))
     return str(wanted)

@@ -25,6 +25,7 @@ from oilgate.store._schema import (
     DIGESTED_MARK,
     ELSEWHERE,
     ENTRY_COLUMNS,
+    FURTHEST_S,
     STORE_FORMAT,
     Connection,
     Damaged,
@@ -48,7 +49,6 @@ from oilgate.store.derived._summaries import Ranges, summaries_of
 EventName = Literal["alive", "status", "lost", "rebooted", "swap", "write", "action", "note"]
 MOST_EVENTS = 5000
 _SUMMARISED_FROM_S = 4 * DAY_S
-_EVER_S = 6e10
 _PAGE_ROWS = 1000
 _date = attrgetter("date")
 _OF_POINT = f"FROM entries WHERE point = ? AND kind = ? AND doubts < {ELSEWHERE} AND measured_at >= ? AND measured_at"
@@ -235,7 +235,7 @@ class StoreReader:
 
 
 def _period(since: float | None, until: float | None) -> tuple[float, float]:
-    return -_EVER_S if since is None else float(since), _EVER_S if until is None else float(until)
+    return -FURTHEST_S if since is None else float(since), FURTHEST_S if until is None else float(until)
 
 
 @contextlib.contextmanager

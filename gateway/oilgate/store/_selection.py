@@ -107,12 +107,12 @@ class Selection:
 
     def _chosen(self, wanted: Sequence[str]) -> dict[int, SensorInfo]:
         machines = {machine for machine, _ in self._points.values()}
-        _require(self._machine is None or self._machine in machines, "machine", self._machine, sorted(machines))
+        require(self._machine is None or self._machine in machines, "machine", self._machine, sorted(machines))
         names = {name for machine, name in self._points.values() if name and self._machine in (None, machine)}
-        _require(self._name in (None, *names) or bool(self._at_points(self._name)), "route", self._name, sorted(names))
+        require(self._name in (None, *names) or bool(self._at_points(self._name)), "route", self._name, sorted(names))
         ids = [info.id for info in self._all_sensors.values()]
         for text in self._routes:
-            _require(bool(self._at_points(text)), "sensor", text, ids)
+            require(bool(self._at_points(text)), "sensor", text, ids)
         numbers = [n for text in wanted for n in self._named(text) or self._at_points(text)] or list(self._all_sensors)
         if self._machine is not None or self._name is not None:
             numbers = list(filter(set(self._at_points(self._name)).__contains__, numbers))
@@ -191,10 +191,11 @@ class Selection:
                 yield replace(entry, data=void.blanked(entry.data)) if void.names else entry
 
 
-def _require(is_there: bool, what: str, wanted: str | None, known: Sequence[str]) -> None:
+def require(is_there: bool, what: str, wanted: str | None, known: Sequence[str]) -> None:
     if not is_there:
         names = ", ".join(known[:_LISTED]) + ", ..." * (len(known) > _LISTED)
-        raise ConfigError(f"the store has no {what} {wanted!r}; it has {names or 'none'}")
+        cause = f"name the {what}" if wanted is None else f"the store has no {what} {wanted!r}"
+        raise ConfigError(f"{cause}; it has {names or 'none'}")
 
 
 def _widened(column: Column | None, own: Column, json_type: str) -> Column:

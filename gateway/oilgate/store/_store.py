@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from oilgate._errors import ConfigError
+from oilgate._support.clock import wait_at_most
 from oilgate._support.quiet import QuietLog
 from oilgate.config._services import StoreConfig
 from oilgate.store._database import Database, this_computer
@@ -226,10 +227,10 @@ class Store:
             if self._is_damaged and time.monotonic() >= self._repair_at_s:
                 await self._repair()
             elif self.problem:
-                await _wait(self._closing, RETRY_S)
+                await wait_at_most(self._closing, RETRY_S)
             elif not has_chores and not self._is_behind:
-                await _wait(self._due, RETRY_S)
-                await _wait(self._closing, _GATHER_S)
+                await wait_at_most(self._due, RETRY_S)
+                await wait_at_most(self._closing, _GATHER_S)
             self._due.clear()
             with contextlib.suppress(StoreError):
                 await self.run(lambda _: self._file.check_soundness() if self._file and not self.problem else None)
@@ -319,9 +320,3 @@ class Store:
         if pruned.unsent:
             self._quiet.warning("the store has reached max_mb; deleting old entries that MQTT has not sent")
         return pruned.entries > 0
-
-
-async def _wait(event: asyncio.Event, timeout_s: float) -> None:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(timeout_s):
-            await event.wait()

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from oilgate.store._entries import CALIBRATION, Column, Entry, Kind
 from oilgate.store._schema import ENTRY_COLUMNS, Connection, entry_from
+from oilgate.store.derived._dating import SAME_TIME_H
 
-_SAME_TIME_H = 0.0006  # LubCos prints its hours with three decimals
 _NOT_MEASURED = ("Time", "Uptime", "PCBT", CALIBRATION)
 _MOST_CANDIDATES = 64
 
@@ -17,7 +17,7 @@ def entries_near(connection: Connection, sensor: int, kind: Kind, entry: Entry) 
     rows = connection.execute(
         f"SELECT {ENTRY_COLUMNS} FROM entries INDEXED BY entries_by_hours "
         "WHERE sensor = ? AND kind = ? AND hours BETWEEN ? AND ? LIMIT ?",
-        (sensor, kind, entry.hours - _SAME_TIME_H, entry.hours + _SAME_TIME_H, _MOST_CANDIDATES),
+        (sensor, kind, entry.hours - SAME_TIME_H, entry.hours + SAME_TIME_H, _MOST_CANDIDATES),
     ).fetchall()
     return (entry_from(row, {sensor: entry.sensor}) for row in rows)
 
@@ -38,7 +38,7 @@ def is_twin(one: Entry, other: Entry) -> bool:
     """A reading and its record."""
     if one.kind == other.kind or one.hours is None or other.hours is None or one.sensor.id != other.sensor.id:
         return False
-    return abs(one.hours - other.hours) <= _SAME_TIME_H and agree(one, other, status_too=False)
+    return abs(one.hours - other.hours) <= SAME_TIME_H and agree(one, other, status_too=False)
 
 
 def _on_one_machine(one: Entry, other: Entry) -> bool:

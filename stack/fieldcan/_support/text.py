@@ -4,6 +4,9 @@ import re
 from collections.abc import Iterable
 from typing import cast, get_args
 
+FIRST_DATE_S = 1e9
+"""A time that a user gives is a Unix time from here on, and below it counts from a log's start."""
+
 
 def parse_integer(text: str) -> int:
     """Decimal, or hex behind 0x. A leading zero does not mean octal."""
@@ -25,6 +28,10 @@ _ESCAPES = {code: ascii(chr(code))[1:-1] for code in _CONTROLS if chr(code) not 
 def without_controls(text: str) -> str:
     """As `printable`, but tabs, line feeds and every kind of space stay."""
     return text if text.isprintable() else text.translate(_ESCAPES)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def check_choice(value: object, choices: object, what: str) -> None:

@@ -10,6 +10,7 @@ from fieldcan._frame import Frame
 
 NMT_ID = 0x000
 SYNC_ID = 0x080
+TIME_ID = 0x100
 EMCY_BASE = 0x080
 SDO_REPLY_BASE = 0x580
 SDO_REQUEST_BASE = 0x600

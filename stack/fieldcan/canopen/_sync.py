@@ -19,7 +19,6 @@ NMT_COMMANDS: dict[NmtName, NmtCommand] = {
     "reset": NmtCommand.RESET_NODE,
     "reset-comm": NmtCommand.RESET_COMMUNICATION,
 }
-TIME_ID = 0x100
 _START_OF_1984_S, _DAY_MS = 441_763_200, 86_400_000
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from fieldcan._errors import FileFormatError
 from fieldcan._frame import Frame
+from fieldcan._support.text import FIRST_DATE_S
 from fieldcan.j1939._identifier import MAX_PGN, PGN_MULTI_PG, Message
 from fieldcan.logs._block import ERROR, EXTENDED, FD, Array, FrameBlock, row_of
 from fieldcan.logs._clock import Clock
 
-FIRST_DATE_S = 1e9
 _SLACK_S = 5e-7  # half a microsecond: the difference of two Unix times is not exact
 # CANopen's predefined identifiers, by their upper four bits: EMCY, PDOs, SDO and error control.
 _FUNCTIONS_OF_A_NODE = (1, *range(3, 13), 14)

@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import can
 
+from fieldcan._support.text import FIRST_DATE_S
 from fieldcan.logs._block import (
     ASKED_BYTE,
     BITRATE_SWITCH,
@@ -23,7 +24,6 @@ from fieldcan.logs._block import (
     SENT,
     FrameBlock,
 )
-from fieldcan.logs._selection import FIRST_DATE_S
 from fieldcan.logs.binary._mf4_writer import writing_mf4
 from fieldcan.logs.text._candump import candump_line
 from fieldcan.logs.text._trc import FD_TYPES

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from fieldcan._support.text import counted
 from oilgate.cli import _analysis_options as options
 from oilgate.cli import _filter_options as filters
 from oilgate.cli._options import ANALYSIS, Bitrate, Channel, Interface, Yes, confirm, open_link, require_bus
@@ -44,7 +45,7 @@ def replay(
         playback = Replay(log, selection, max_gap_s=math.inf if max_gap is None else max_gap)
     with playback:
         options.warn_of_unreadable(log, log_channel)
-        plan = f"{playback.frames:,} frame{'s' * (playback.frames != 1)} of channel {', '.join(playback.channels)}"
+        plan = f"{counted(playback.frames, 'frame')} of channel {', '.join(playback.channels)}"
         plan += f" over {playback.duration_s / speed:.1f} s"
         plan += ", again and again" if loop else f", {times} times" * (times > 1)
         plan += f"; CAN FD: {playback.fd_frames:,}" * bool(playback.fd_frames)

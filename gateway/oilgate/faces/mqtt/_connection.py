@@ -49,6 +49,17 @@ class Message(NamedTuple):
         return 1 + -(-length.bit_length() // 7) + length
 
 
+def dial(client: Client, access: Access, keepalive_s: int, **options: Any) -> None:
+    """Blocks until the socket is open. Raises `OSError` or `ValueError`."""
+    if access.username:
+        client.username_pw_set(access.username, access.password)
+    if access.tls:
+        client.tls_set_context(access.tls)
+    client.connect(access.broker.address.host, access.broker.address.port, keepalive_s, **options)
+    if isinstance(connected := client.socket(), socket.socket):
+        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
 class Connection:
     """MQTT 5 comes first, since only there does a broker say that it refuses a message, instead of dropping it."""
 
@@ -56,7 +67,7 @@ class Connection:
         self, access: Access, client_id: str, will: Message, on_end: Callable[[], None], *, version_5: bool
     ) -> None:
         self._loop = asyncio.get_running_loop()
-        self._address = access.broker.address
+        self._access = access
         self.max_packet_bytes = _LARGEST_PACKET_BYTES
         self._on_end = on_end
         self._socket_error = ""
@@ -71,10 +82,6 @@ class Connection:
             CallbackAPIVersion.VERSION2, client_id, protocol=protocol, reconnect_on_failure=False
         )
         client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
-        if access.username:
-            client.username_pw_set(access.username, access.password)
-        if access.tls:
-            client.tls_set_context(access.tls)
         client.on_connect = lambda _c, _u, _flags, reason, properties: self._post(self._on_connect, reason, properties)
         client.on_publish = lambda _c, _u, number, reason, properties: self._post(
             self._on_publish, number, reason, properties
@@ -125,9 +132,7 @@ class Connection:
 
     def _connect(self, keepalive_s: int) -> None:
         try:
-            self._client.connect(self._address.host, self._address.port, keepalive_s)
-            if isinstance(connected := self._client.socket(), socket.socket):
-                connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            dial(self._client, self._access, keepalive_s)
             self._client.loop_start()
         except (OSError, ValueError) as error:
             self._post(self._end, BrokerError(of_error(error)))

@@ -13,6 +13,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from asyncua import Node, ua
 
 from oilgate._errors import InvalidValue, NotSupported, OilgateError, SensorOffline
+from oilgate._support.clock import wait_at_most
 from oilgate._support.quiet import QuietLog
 from oilgate.faces.opcua._server import GatewayServer, status
 from oilgate.faces.opcua._variables import Variable, child_of
@@ -100,9 +101,7 @@ class RouteObject:
                 for variable in self._readings.values():
                     await variable.show(None, "BadInternalError")
             await asyncio.sleep(MIN_GAP_S)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(period_s):
-                    await due.wait()
+            await wait_at_most(due, period_s)
 
     async def _show(self) -> None:
         async with self._showing:

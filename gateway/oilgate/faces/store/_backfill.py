@@ -18,6 +18,7 @@ from functools import partial
 
 from fieldcan import FieldcanError
 from oilgate._errors import NotSupported, OilgateError, SensorOffline
+from oilgate._support.clock import wait_at_most
 from oilgate.faces.store._layouts import Walk, count_from, decode_anew, keep_layout, kept_layout
 from oilgate.history._finder import FindsLayout
 from oilgate.history.proof._result import Proof
@@ -105,9 +106,7 @@ class Backfill:
             if failing or count >= _WORTH_TELLING_RECORDS:
                 _log.info("%s: stored %d history records, and is up to date", name, count)
             failing = False
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(LOOK_INTERVAL_S):
-                    await self._due.wait()
+            await wait_at_most(self._due, LOOK_INTERVAL_S)
             await asyncio.sleep(PAUSE_S)  # a sensor may save its record a moment after it shows the measurement
 
 

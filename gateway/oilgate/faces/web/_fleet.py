@@ -17,6 +17,7 @@ from oilgate.sensor._sensor import Reading, Sensor, SensorEvent
 from oilgate.sensor._values import current_values, is_set
 from oilgate.store._entries import SensorInfo, described_alert, info_of
 from oilgate.store._reader import StoreReader
+from oilgate.store._sampler import duties_of
 from oilgate.store.derived._points import Point
 
 _IDENTITY = ("model", "vendor", "product", "serial_number", "firmware")
@@ -70,8 +71,7 @@ class Route:
 
     def condition(self, stored: Stored, now: float) -> Condition:
         sensor, point = self.sensor, stored.points.get(self.place) or Point(*self.place)
-        limits = {name: limit.as_dict() for name, limit in sensor.limits.items()}
-        point = replace(point, target=sensor.target, limits=limits, problem=sensor.problem)
+        point = replace(point, problem=sensor.problem, **duties_of(sensor))
         if sensor.state == "never seen":
             since = point.state_since if point.state == "lost" else point.last_seen
             return Condition(

@@ -8,10 +8,10 @@ from typing import Any
 from fieldcan import Link
 from fieldcan._support.text import without_controls
 from oilgate._support.quiet import grouped
+from oilgate.config._limits import ISO_CODE
 from oilgate.faces._site import Uplink
 from oilgate.models._model import Light, Model
 from oilgate.models._quantity import Quantity, Value
-from oilgate.reports._readings import ISO_CODE
 from oilgate.sensor._sensor import Sensor
 from oilgate.sensor._values import current_values, kind_of
 from oilgate.store._entries import described_alert, sensor_id, utc_text

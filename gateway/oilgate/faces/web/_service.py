@@ -4,10 +4,13 @@ from oilgate.faces._face import Face
 from oilgate.faces._site import Site
 
 
+def require_libraries() -> None:
+    for module in ("aiohttp", "prometheus_client", "xlsxwriter"):
+        require_extra("web", module, "the web page")
+
+
 def make(site: Site) -> tuple[str, Face]:
-    require_extra("web", "aiohttp", "the web page")
-    require_extra("web", "prometheus_client", "the web page")
-    require_extra("web", "xlsxwriter", "the web page")
+    require_libraries()
     from oilgate.faces.web._face import WebFace
     from oilgate.faces.web._overview import Parts
 

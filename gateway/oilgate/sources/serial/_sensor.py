@@ -13,6 +13,7 @@ from contextlib import aclosing
 from dataclasses import replace
 
 from oilgate._errors import CommandFailed, NotSupported, OilgateError
+from oilgate._support.clock import wait_at_most
 from oilgate._support.serial_port import DEFAULT_BAUD, SerialPort
 from oilgate.models._model import Model
 from oilgate.models._quantity import Action, Setting, Value
@@ -122,9 +123,7 @@ class SerialSensor(Source):
         try:
             await self._identify(await self._search())
             while not self._line.gone:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._interval_s):
-                        await self._due.wait()
+                await wait_at_most(self._due, self._interval_s)
                 self._due.clear()
                 await self._poll()
         except Exception as error:  # even after a fault of our own, no old reading may stay current

@@ -13,7 +13,7 @@ EXACT_WITHIN_S = 90.0
 """A record is seen up to a minute after it was saved."""
 _DRIFT = 50e-6  # of a quartz; an assumption
 _SAME_RUN_S = 30.0
-_SAME_TIME_H = 0.0006
+SAME_TIME_H = 0.0006  # LubCos prints its hours with three decimals
 _MOST_RUNS = 8
 _ONE_FETCH_S = 600.0
 
@@ -35,7 +35,7 @@ def latest_date(hours: float | None, seen_at: float, seen_h: float | None) -> fl
 
 
 def was_reset(earlier_h: float | None, later_h: float | None) -> bool:
-    return earlier_h is not None and later_h is not None and later_h < earlier_h - _SAME_TIME_H
+    return earlier_h is not None and later_h is not None and later_h < earlier_h - SAME_TIME_H
 
 
 def precedes_reset(hours: float, at: float, fetched_at: float, later: Iterable[tuple[float, float | None]]) -> bool:
@@ -61,8 +61,8 @@ def note_sighting(runs: list[Run], at: float, hours: float) -> None:
 
 def date_of_record(runs: list[Run], hours: float, latest: float) -> tuple[float, bool]:
     """And whether it is a bound. `latest` is the bound that is known already."""
-    before = next((run for run in reversed(runs) if run[1] <= hours + _SAME_TIME_H), None)
-    after = next((run for run in runs if run[2] >= hours - _SAME_TIME_H), None)
+    before = next((run for run in reversed(runs) if run[1] <= hours + SAME_TIME_H), None)
+    after = next((run for run in runs if run[2] >= hours - SAME_TIME_H), None)
     if after is not None:
         latest = min(latest, after[0] + hours * HOUR_S)
     if before is None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from fieldcan._support.text import printable
 from fieldcan.analysis.decoding._canopen_node import CanopenNode, Pdo
 from fieldcan.analysis.decoding._events import CANOPEN, SDO_MESSAGE, Fields, FrameHandler, Note, Stream, reading_fields
-from fieldcan.analysis.decoding._evidence import TIME_ID, is_pdo_identifier
+from fieldcan.analysis.decoding._evidence import is_pdo_identifier
 from fieldcan.analysis.decoding._knowledge import Knowledge
 from fieldcan.analysis.decoding._lss import MASTER_ID, SLAVE_ID, lss_note
 from fieldcan.analysis.decoding._sdo import Aborted, Failed, Outcome, Transfer
@@ -101,7 +101,7 @@ class CanopenDecoder:
             return Stream("sync", "SYNC", {}, CANOPEN, details=_sync_details)
         for fits, name, of_node, on_frame in (
             (can_id == nmt.NMT_ID and length >= 2, "NMT", False, self._on_nmt),
-            (can_id == TIME_ID and length >= 6, "TIME", False, self._on_time),
+            (can_id == nmt.TIME_ID and length >= 6, "TIME", False, self._on_time),
             (can_id in (MASTER_ID, SLAVE_ID) and length == 8, "LSS", False, self._on_lss),
             (base == nmt.EMCY_BASE and length >= 3, "EMCY", True, self._on_emergency),
             (base == nmt.SDO_REQUEST_BASE and length >= 4, SDO_REQUEST, True, self._on_sdo),

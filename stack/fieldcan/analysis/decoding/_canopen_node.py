@@ -20,6 +20,7 @@ from fieldcan.canopen._mapping import (
     COB_ID_OFF,
     FIRST_OBJECT_INDEX,
     MAX_PDOS,
+    PDO_OBJECTS,
     TPDO_COMMUNICATION,
     Key,
     Mapped,
@@ -36,8 +37,6 @@ from fieldcan.signals import _canopen_names as names
 if TYPE_CHECKING:
     from canopen.objectdictionary import ObjectDictionary
 
-_RPDO_COMMUNICATION = 0x1400
-_PDO_INDICES = range(_RPDO_COMMUNICATION, TPDO_COMMUNICATION + 2 * MAX_PDOS)
 _MAX_MAPPED_OBJECTS = 64
 _MAX_IDENTITY_BYTES = 100
 _MAX_CACHED_MEANINGS = 4096
@@ -53,7 +52,7 @@ IDENTITY_NAMES = {
     (0x1018, 3): "revision",
     (0x1018, 4): "serial_number",
 }
-_NOTABLE_INDICES = frozenset((_SAVE, HEARTBEAT_TIME[0], *_PDO_INDICES))
+_NOTABLE_INDICES = frozenset((_SAVE, HEARTBEAT_TIME[0], *PDO_OBJECTS))
 _DEVICE_TYPE = (0x1000, 0)
 _WORDS: dict[tuple[int | None, int], dict[str, Any]] = {
     (names.DRIVE, 0x603F): {"describe": lambda code: names.emergency_meaning(code, names.DRIVE) if code else ""},
@@ -93,7 +92,7 @@ def _pdo_name(communication_index: int) -> str:
 
 def _standard_meaning(index: int, subindex: int, profile: int | None) -> Meaning:
     found = names.standard_object(index, subindex, profile)
-    if index in _PDO_INDICES:
+    if index in PDO_OBJECTS:
         pdo = _pdo_name(index & ~MAX_PDOS)
         if index & MAX_PDOS:
             found = (f"{pdo} mapping entry", "u32") if subindex else (f"{pdo} mapped objects", "u8")
@@ -224,7 +223,7 @@ class CanopenNode:
         key, uploaded = transfer.key, transfer.direction == "upload"
         if self.device is None and key[0] not in _NOTABLE_INDICES and key not in self.identity_keys:
             return ()
-        if transfer.key[0] in _PDO_INDICES and isinstance(value := self.value(transfer), int):
+        if transfer.key[0] in PDO_OBJECTS and isinstance(value := self.value(transfer), int):
             lasts = (uploaded and key not in self._unsaved) or (self.device and self.device.keeps_settings)
             (self._stored if lasts else self._unsaved)[key] = value
             self._update_pdo(transfer.key[0] & ~MAX_PDOS)
@@ -273,7 +272,7 @@ class CanopenNode:
             Counter(printable(each.qualname) for each in variables(dictionary)) if dictionary else Counter()
         )
         indices = [*(self._dictionary or ()), *(index for index, _ in self._stored | self._unsaved)]
-        for index in sorted({index & ~MAX_PDOS for index in indices if index in _PDO_INDICES}):
+        for index in sorted({index & ~MAX_PDOS for index in indices if index in PDO_OBJECTS}):
             self._update_pdo(index)
 
     def _parameter(self, key: Key) -> int | None:

@@ -17,7 +17,6 @@ from fieldcan.canopen import _nmt as nmt
 from fieldcan.j1939 import _identifier as j1939
 from fieldcan.logs._block import Array
 
-TIME_ID = 0x100
 _NAMED, _NAMED_TEXT = -1, "the nodes that you named"
 _FOREIGN_IDS, _FRAMES_OF_A_PROOF = 8, 3
 _MAX_UNPROVEN_CODES = 64  # more are the values of a signal
@@ -25,7 +24,7 @@ _MAX_REMEMBERED_ADDRESSES = 64
 _RESERVED_BIT = 1 << 25
 _MIN_RESERVED_IDS, _MIN_RESERVED_SHARE, _JUDGED_FRAMES = 3, 0.02, 10_000
 _SERVICE_BASES = (nmt.EMCY_BASE, nmt.SDO_REPLY_BASE, nmt.SDO_REQUEST_BASE, nmt.HEARTBEAT_BASE)
-_OF_THE_BUS = (nmt.NMT_ID, nmt.SYNC_ID, TIME_ID, MASTER_ID, SLAVE_ID)
+_OF_THE_BUS = (nmt.NMT_ID, nmt.SYNC_ID, nmt.TIME_ID, MASTER_ID, SLAVE_ID)
 
 
 def _byte_set(*values: int) -> Array:
@@ -132,7 +131,7 @@ class CanopenEvidence:
             return "NMT commands" if fits and _is_padded(data, 2, length) else None
         if can_id == nmt.SYNC_ID:
             return "SYNC" if length <= 1 else None
-        if can_id == TIME_ID:
+        if can_id == nmt.TIME_ID:
             is_within_a_day, is_proven = (data[:, 3] & 0x0F <= 5).all(), self._proofs or self._short_proofs
             return "TIME" if is_within_a_day and (length == 6 or (length > 6 and is_proven)) else None
         if can_id in (MASTER_ID, SLAVE_ID):

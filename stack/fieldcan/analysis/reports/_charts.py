@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldcan._support.charts import AXIS_HEIGHT, Band, Canvas, plot
-from fieldcan._support.charts import Mark as Mark
+from fieldcan._support.charts import AXIS_HEIGHT, Band, Canvas, Mark, plot
 from fieldcan.analysis.decoding._envelope import Envelope
 from fieldcan.logs._block import Array
 

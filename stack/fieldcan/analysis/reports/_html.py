@@ -3,12 +3,14 @@
 from html import escape
 from pathlib import Path, PurePath
 
+from fieldcan._support.charts import Mark
+from fieldcan._support.text import counted
 from fieldcan.analysis.decoding._events import Fields
 from fieldcan.analysis.findings._analysis import Analysis
 from fieldcan.analysis.findings._findings import Party, duration_text
 from fieldcan.analysis.findings._summaries import SignalSummary
 from fieldcan.analysis.reports import _text as words
-from fieldcan.analysis.reports._charts import Lane, Mark, curve, timeline
+from fieldcan.analysis.reports._charts import Lane, curve, timeline
 
 MAX_SHOWN_PLOTS = 120
 _OPEN_ROWS = 40
@@ -132,7 +134,7 @@ def _signals(report: Fields, analysis: Analysis) -> str:
     moving = [(each, summary) for each, summary in pairs if each["min"] != each["max"] and summary.last.style != "bits"]
     shown = [pair for pair in moving if pair[1].course and pair[1].count > 2 and report["duration_s"]][:MAX_SHOWN_PLOTS]
     plots = "".join(_plot(*pair, report) for pair in shown)
-    remark = f"{len(shown):,} of the {words.counted(len(moving), 'signal')} that changed are plotted."
+    remark = f"{len(shown):,} of the {counted(len(moving), 'signal')} that changed are plotted."
     return f'<div class="plots">{plots}</div>{_remark(remark) * (len(shown) < len(moving))}' + _table(
         words.signal_table(report)
     )

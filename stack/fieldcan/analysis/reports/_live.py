@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from fieldcan._frame import Frame
+from fieldcan._support.text import counted
 from fieldcan.analysis.decoding._decoder import Definitions
 from fieldcan.analysis.decoding._events import Batch, DecodedBlock, Fields, identifier_text, readings_of
 from fieldcan.analysis.decoding._signals import NOT_AVAILABLE, Severity
@@ -185,7 +186,7 @@ class LiveAnalysis:
         frames_per_s, bits_per_s = ((b - a) / max(end_s - start_s, 1e-3) for a, b in zip(before, after, strict=True))
         channel = report["channels"][0]
         load = f"load {100 * bits_per_s / channel['bitrate']:.1f} % of {words.bitrate_text(channel)}"
-        frames = words.counted(self._analysis.frames, "frame")
+        frames = counted(self._analysis.frames, "frame")
         return f"{frames} in {duration_text(elapsed_s)}, now {frames_per_s:.0f}/s, {load}"
 
     @staticmethod

@@ -3,11 +3,12 @@
 import textwrap
 from collections.abc import Iterator
 
+from fieldcan._support.text import counted
 from fieldcan.analysis.decoding._events import CANOPEN, J1939, Fields
 from fieldcan.analysis.findings._findings import duration_text
 from fieldcan.analysis.findings._kinds import OUTAGES
 from fieldcan.analysis.findings._kinds import FindingKind as Kind
-from fieldcan.analysis.reports._text import causes, counted, who
+from fieldcan.analysis.reports._text import causes, who
 
 _SHOWN_FINDINGS = 3
 _SHOWN_ROLES = _SHOWN_NAMES = 4

@@ -14,6 +14,7 @@ from fieldcan.canopen._mapping import (
     MAPPING_OFFSET,
     MAX_PDOS,
     Mapped,
+    is_mapping,
     parse_mapping,
 )
 from fieldcan.canopen._types import TYPES
@@ -110,7 +111,7 @@ class _Checker:
         ):
             message = f"0x{index:04X}: SubNumber is {stated}, but {len(described)} sub-indexes are described"
             yield EdsFinding(self._line(index, None, "SubNumber"), "error", message)
-        if not described or _is_mapping(index) or index == _ERROR_HISTORY:
+        if not described or is_mapping(index) or index == _ERROR_HISTORY:
             return
         if 0 not in members:
             yield EdsFinding(self._line(index, None), "warning", f"0x{index:04X} has no sub-index 0")
@@ -223,7 +224,3 @@ class _Checker:
         if not (variable.readable if name.startswith("T") else variable.writable):
             return "error", f"whose access is {variable.access_type}"
         return None if variable.pdo_mappable else ("warning", "which lacks PDOMapping=1")
-
-
-def _is_mapping(index: int) -> bool:
-    return any(0 <= index - first_index - MAPPING_OFFSET < MAX_PDOS for _, _, first_index, _ in PDO_KINDS)

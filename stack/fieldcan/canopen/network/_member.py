@@ -35,6 +35,7 @@ from fieldcan.canopen.master._session import SdoSession
 from fieldcan.canopen.master._watch import NodeEvent
 from fieldcan.canopen.network._image import Image, Rpdo
 from fieldcan.canopen.network._plan import NetworkPlan, NodePlan, planned_number
+from fieldcan.canopen.pdo._timing import LAST_SYNCHRONOUS_TYPE
 from fieldcan.canopen.pdo._values import Pdo
 from fieldcan.link._link import Link
 
@@ -46,7 +47,6 @@ REPEAT_RPDOS_S = 0.1
 _ASK_AGAIN_S = 1.0
 _START_S = 1.0  # an earlier heartbeat may have been under way when the node was started
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 300.0  # each try may write a node's flash
-_LAST_SYNCHRONOUS_TYPE = 240
 _DEVICE_TYPE, _REVISION, _SERIAL_NUMBER = (0x1000, 0), (0x1018, 3), (0x1018, 4)
 
 _log = logging.getLogger(__name__)
@@ -266,7 +266,7 @@ class Member(RemoteNode):
             if cob_id & COB_ID_OFF or not frame_cob_id(cob_id) or not (mapping := parameters.mapping()):
                 continue
             kind, deadline_ms = number_in((index, 2)), number_in((index, 5))
-            follows_sync = self._has_sync and kind is not None and kind & 0xFF <= _LAST_SYNCHRONOUS_TYPE
+            follows_sync = self._has_sync and kind is not None and kind & 0xFF <= LAST_SYNCHRONOUS_TYPE
             rpdos.append(Rpdo(index - RPDO_COMMUNICATION + 1, frame_cob_id(cob_id), mapping, follows_sync))
             periods_s += [deadline_ms / 2000] if deadline_ms else []
         self._rpdo_period_s = self.plan.rpdo_period_s or min(periods_s)

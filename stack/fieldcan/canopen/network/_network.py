@@ -15,8 +15,8 @@ from fieldcan._support.text import check_choice
 from fieldcan.canopen._cycles import Cycle, Cycles
 from fieldcan.canopen._entries import Entry, Selector
 from fieldcan.canopen._mapping import Key
-from fieldcan.canopen._nmt import HEARTBEAT_BASE, NmtState
-from fieldcan.canopen._sync import TIME_ID, SyncProducer, time_of_day
+from fieldcan.canopen._nmt import HEARTBEAT_BASE, TIME_ID, NmtState
+from fieldcan.canopen._sync import SyncProducer, time_of_day
 from fieldcan.canopen._types import Value
 from fieldcan.canopen.master._subscribers import Subscribers
 from fieldcan.canopen.network._image import Input, Rpdo
