@@ -133,7 +133,12 @@ class Condition:
         """As last heard, the gravest first."""
         point, crossed = self.point, self._crossed()
         worded = {f"{name}_{bound.key}" for name, bound in crossed}
-        found = [Status(each["description"], each["severity"]) for each in point.alerts if each["name"] not in worded]
+        # A later release's gateway may send a severity that this one does not know.
+        found = [
+            Status(each["description"], each["severity"] if each["severity"] in _SEVERITIES else "warning")
+            for each in point.alerts
+            if each["name"] not in worded
+        ]
         if point.target and (severity := min((b.severity for name, b in crossed if name in ISO_CODE), default="")):
             is_over = self.is_recent and (self.over or 0) > 0
             found.append(Status(f"Oil {'is' if is_over else 'was'} dirtier than its target", severity))

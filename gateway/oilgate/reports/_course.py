@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 from fieldcan._support.charts import Band, Mark, Ticks, plot, ticks
 from oilgate.reports._document import Html, date_text, escaped, table, tag
 from oilgate.reports._readings import GROUPS, Limits, number_text, target_codes
+from oilgate.sensor._limits import Limit
 from oilgate.sensor._values import Values, number_of
 from oilgate.store._entries import Column, Entry, SensorInfo
 from oilgate.store._reader import Bucket, EventName, StoreReader
@@ -130,15 +131,13 @@ class Course:
 
     def _levels(self, name: str, steps: Sequence[Bucket], style: str | None) -> Iterator[tuple[float, str, str, bool]]:
         """In a group only the first bound of each reading. One that would flatten the values is only named."""
-        bounds = {key: value for key, value in self.limits.get(name, {}).items() if key.endswith(("_above", "_below"))}
+        bounds = Limit.from_dict(self.limits.get(name, {})).bounds
         low, high = min(step.low for step in steps), max(step.high for step in steps)
-        distances = {key: max(low - value, value - high, 0) for key, value in bounds.items()}
-        for key in sorted(bounds, reverse=True)[: 1 if style else None]:
-            severity, side = key.split("_")
-            value = bounds[key]
+        distances = {value: max(low - value, value - high, 0) for _, _, value in bounds}
+        for severity, side, value in sorted(bounds, reverse=True)[: 1 if style else None]:
             text = number_text(value, is_class=self.columns.get(name, Column()).is_class)
             is_crossed = high > value if side == "above" else low < value
-            is_near = is_crossed or distances[key] <= 2 * min(distances.values()) + high - low
+            is_near = is_crossed or distances[value] <= 2 * min(distances.values()) + high - low
             word = "target" if self.target.get(name) == value else "limit"
             yield value, style or severity, f"{word} {text}" if style else f"{severity} {side} {text}", is_near
 

@@ -218,6 +218,16 @@ async def test_the_workbook_keeps_texts_and_has_units(path, monkeypatch):
     assert (row["Conc4um [p/ml]"].value, str(row["Measured [UTC+01:00]"].value)) == (1618.25, "2027-01-15 09:00:00")
 
 
+async def test_a_later_releases_severities_and_bounds_leave_the_page_working(path):
+    alert = {"name": "foam", "kind": "foam", "severity": "critical", "description": "The oil foams", "reading": None}
+    limits = {"ISO4um": {"alarm_above": 19, "pre_alarm_above": 17}}
+    entries = status("m", now := time.time(), "red", alerts=[alert], limits=limits), entry("m", now, codes("18/9/8"))
+    async with web_face(store=write(path, entries)) as face:
+        assert picked((await get(face, "/api/fleet"))["points"][0], "light", "reasons") == ("red", ["The oil foams"])
+        assert "alarm above 19" in (await get(face, "/api/course?machine=m&name=Return&reading=ISO4um"))["html"]
+        assert "The oil foams" in words((await get(face, "/report.html")).decode())
+
+
 async def test_the_page_and_a_report_on_postgresql(path):
     from tests.rigs.postgres import Postgres
 
