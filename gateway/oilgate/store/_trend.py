@@ -6,15 +6,15 @@ import json
 import math
 import sqlite3
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from oilgate._errors import ConfigError
 from oilgate.sensor._values import number_of
 from oilgate.store._entries import Kind, telling_readings, voided_in
 from oilgate.store._pacing import paced
 from oilgate.store._schema import DAY_S, DIGESTED_MARK, Connection, read_mark, to_json
 from oilgate.store.derived._dating import HOUR_S
+from oilgate.store.derived._points import load_points
 from oilgate.store.derived._summaries import summaries_of
 
 BUCKETS = 200
@@ -30,8 +30,6 @@ def trend(connection: Connection, sensor_id: str, kind: Kind, names: Sequence[st
     """Records go by operating hours, back from the newest and no further than a reset. Readings go by arrival time,
     back from now, and with those that a clock which was ahead has dated later. A point without a value breaks the line.
     """
-    if not isinstance(connection, sqlite3.Connection):
-        raise ConfigError("a store in PostgreSQL has trends by measuring point only")
     by_clock = kind == "reading"
     axis = "received_at" if by_clock else "hours"
     query = "SELECT number, model FROM sensors WHERE id = ?"
@@ -47,21 +45,20 @@ def trend(connection: Connection, sensor_id: str, kind: Kind, names: Sequence[st
             for order in ("ASC", "DESC")
         )
         span = min(abs(last - first), span_h * (3600 if by_clock else 1))
-        group = f"CAST({axis} / {span / _GROUPS or 1!r} AS INTEGER)"
+        group = f"CAST({axis} / {span / _GROUPS or 1!r} AS BIGINT)"
         digested = read_mark(connection, DIGESTED_MARK)  # before the summaries, so that no entry falls between
         for point, start, end in _long_stays(connection, sensor, earliest) if by_clock else ():
             for at, _, ranges in paced(summaries_of(connection, point, start, end)):
                 for name in ranges.keys() & series.keys():
                     series[name] += ((at, y) for y in ranges[name])
             rows += (
-                f" AND NOT (number <= {digested} AND point IS {point} "
+                f" AND NOT (number <= {digested} AND coalesce(point, 0) = {point} "
                 f"AND measured_at >= {start} AND measured_at < {end})"
             )
-    # SQLite does the bulk, without the interpreter. Each group has one state of the readings that tell of validity.
+    # The database does the bulk. Each group has one state of the readings that tell of validity.
     telling = telling_readings(model)
     groups = connection.execute(
-        f"SELECT min({axis}), json_extract(data, '$.\"\"', '$.\"\"'{', ?' * len(telling)}), "
-        f"{', '.join(['json_group_array(DISTINCT json_extract(data, ?))'] * len(names))} "
+        f"SELECT min({axis}), {_json_columns(connection, len(telling), len(names))} "
         f"{rows} AND {axis} >= ? GROUP BY {group}, 2 ORDER BY 1",
         (*(f"$.{to_json(name)}" for name in (*telling, *names)), earliest),
     )
@@ -73,20 +70,28 @@ def trend(connection: Connection, sensor_id: str, kind: Kind, names: Sequence[st
     return {"axis": "clock" if by_clock else "hours", "series": {name: _thinned(each) for name, each in series.items()}}
 
 
-def _long_stays(connection: sqlite3.Connection, sensor: int, earliest: float) -> list[tuple[int, int, int]]:
+def _json_columns(connection: Connection, in_state: int, readings: int) -> str:
+    """JSON arrays, with a parameter for each path: two nulls and the state, then each reading's distinct values."""
+    if isinstance(connection, sqlite3.Connection):
+        state = f"""json_extract(data, '$.""', '$.""'{", ?" * in_state})"""
+        return state + ", json_group_array(DISTINCT json_extract(data, ?))" * readings
+    value = r"jsonb_path_query_first(replace(data, '\u0000', '\u0020')::jsonb, ?::text::jsonpath)"  # jsonb has no NUL
+    state = f"jsonb_build_array(NULL, NULL{f', {value}' * in_state})::text"
+    return state + f", jsonb_agg(DISTINCT {value})::text" * readings
+
+
+def _long_stays(connection: Connection, sensor: int, earliest: float) -> Iterator[tuple[int, int, int]]:
     """Each one's point and whole hours. Their summaries, which hold the records too, stand in for the readings."""
-    query = (
-        "SELECT point, max(first_at, ?), coalesce(last_at, json_extract(state, '$.last_seen'), 0) "
-        "FROM stays JOIN points ON number = point WHERE sensor = ? AND first_at IS NOT NULL"
-    )
-    return [
-        (point, math.ceil(first_at / HOUR_S) * HOUR_S, math.floor(last_at / HOUR_S) * HOUR_S)
-        for point, first_at, last_at in connection.execute(query, (earliest, sensor))
-        if last_at - first_at > _SUMMARISED_FROM_S
-    ]
+    query = "SELECT point, first_at, last_at FROM stays WHERE sensor = ? AND first_at IS NOT NULL"
+    stays = connection.execute(query, (sensor,)).fetchall()
+    points = load_points(connection, (point for point, _, _ in stays))
+    for point, first_at, last_at in stays:
+        start, end = max(first_at, earliest), last_at or points[point].last_seen or 0
+        if end - start > _SUMMARISED_FROM_S:
+            yield point, math.ceil(start / HOUR_S) * HOUR_S, math.floor(end / HOUR_S) * HOUR_S
 
 
-def _since_reset(connection: sqlite3.Connection, rows: str, span_h: float) -> tuple[float, int]:
+def _since_reset(connection: Connection, rows: str, span_h: float) -> tuple[float, int]:
     """The earliest hours to show, and the last entry that is too old or from before a reset."""
     earliest = later = None
     with contextlib.closing(connection.execute(f"SELECT number, hours {rows} ORDER BY number DESC")) as newest_first:

@@ -228,19 +228,43 @@ async def test_a_later_releases_severities_and_bounds_leave_the_page_working(pat
         assert "The oil foams" in words((await get(face, "/report.html")).decode())
 
 
-async def test_the_page_and_a_report_on_postgresql(path):
+@pytest.fixture(scope="module")
+def postgres():
     from tests.rigs.postgres import Postgres
 
+    with Postgres("fsync=off") as server:
+        yield server
+
+
+@pytest.mark.parametrize("most_single_rows", [2, 20_000])
+async def test_a_sensors_trend_is_the_same_on_postgresql(path, postgres, monkeypatch, most_single_rows):
+    monkeypatch.setattr("oilgate.store._trend._MOST_SINGLE_ROWS", most_single_rows)
+    start, entries = time.time() // 1 - 50 * DAY_S, []
+    for day in range(50):
+        values = codes("0/0/0" if day == 7 else f"{9 + day % 9}/9/8", NAS="00", Remark="a\0b \\u0000") | {"µ": day}
+        entries.append(entry("m", start + day * DAY_S, values))
+        entries.append(dataclasses.replace(entry("m", start + day * DAY_S, values, "record"), hours=24.0 * day))
+    answers = []
+    for url in (None, postgres.new_database()):
+        async with web_face(store=write(path, entries, url)) as face:
+            asked = "/api/trend?sensor=opcom-1&reading=ISO4um&reading=NAS&reading=µ&reading=T&hours=9999&from="
+            answers.append([(await get(face, asked + kind))["series"] for kind in ("records", "readings")])
+    assert answers[0] == answers[1]
+    for series in answers[1]:
+        assert [y for _, y in series["ISO4um"]] == [9 + day % 9 for day in range(50) if day != 7]
+        assert ({y for _, y in series["NAS"]}, series["µ"][-1][1], series["T"]) == ({-1}, 49, [])
+
+
+async def test_the_page_and_a_report_on_postgresql(path, postgres):
     start = time.time() - 9 * DAY_S
     results = [entry("m", start + n * DAY_S, codes(f"{9 + n}/9/8"), serial_number=1 + n // 5) for n in range(10)]
-    with Postgres("fsync=off") as server:
-        store = write(path, [status("m", start), *results], url := server.new_database())
-        async with web_face(store=store) as face:
-            assert picked((await get(face, "/api/fleet"))["points"][0], "cleanliness", "on_target") == ("18/9/8", True)
-            course = await get(face, "/api/course?machine=m&name=Return&reading=ISO4um&hours=8760")
-            assert [step[2] for step in course["series"]["ISO4um"]] == list(range(9, 19))
-            for report in (oil_report(url), (await get(face, "/report.html")).decode()):
-                assert all(text in words(report) for text in ("18/9/8: within its target", "no. 2 in", "10 of 10"))
+    store = write(path, [status("m", start), *results], url := postgres.new_database())
+    async with web_face(store=store) as face:
+        assert picked((await get(face, "/api/fleet"))["points"][0], "cleanliness", "on_target") == ("18/9/8", True)
+        course = await get(face, "/api/course?machine=m&name=Return&reading=ISO4um&hours=8760")
+        assert [step[2] for step in course["series"]["ISO4um"]] == list(range(9, 19))
+        for report in (oil_report(url), (await get(face, "/report.html")).decode()):
+            assert all(text in words(report) for text in ("18/9/8: within its target", "no. 2 in", "10 of 10"))
 
 
 def test_the_fleets_demo(monkeypatch):

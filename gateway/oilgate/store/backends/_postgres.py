@@ -83,7 +83,7 @@ class _Connection:
 
     def execute(self, sql: str, parameters: Sequence[Any] = (), /) -> Any:
         with self._failing():
-            return self.raw.execute(_translated(sql) if parameters else sql, parameters or None)
+            return self.raw.execute(_translated(sql) if parameters or "INDEXED BY" in sql else sql, parameters or None)
 
     def executemany(self, sql: str, rows: Iterable[Sequence[Any]], /) -> Any:
         """Within a transaction. Many new rows go by COPY, which is several times as fast."""
