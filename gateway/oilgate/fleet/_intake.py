@@ -106,8 +106,11 @@ class Intake:
         save_points(database.connection, points)
 
     def _describe_sensor(self, database: Database, point: Point, described: Described) -> None:
-        """Only the status tells the firmware, and the units of a model that is not shipped."""
-        sensor, told = described.get("sensor"), [described.get("sensor"), described.get("firmware")]
+        """Only the status tells the firmware, and the units and descriptions of a model that is not shipped."""
+        sensor = described.get("sensor")
+        told = [sensor, described.get("firmware"), len(described.get("units") or ())]
+        if sensor:
+            point.memo["descriptions"] = described.get("descriptions", {})
         if sensor and point.memo.get("described") != told:
             self._add_sensors(database.connection, [sensor])
             info = info_from_id(sensor)

@@ -78,6 +78,7 @@ class Described(_Judged):
     serial_number: NotRequired[Annotated[int, Field(ge=0, lt=1 << 63)] | None]
     firmware: NotRequired[_Name | None]
     units: NotRequired[dict[_Name, str] | None]
+    descriptions: NotRequired[dict[_Name, str]]
 
 
 @with_config(_STRICT)

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 from fieldcan.j1939 import TroubleCode
 from oilgate.config._limits import ISO_CODE
 from oilgate.models._model import Light, Model
+from oilgate.models._registry import MODELS
 from oilgate.profiles._diagnostics import DM1, EMCY
 from oilgate.reports._readings import (
     GROUPS,
@@ -18,7 +19,7 @@ from oilgate.reports._readings import (
 )
 from oilgate.sensor._limits import Bound, Limit
 from oilgate.sensor._values import number_of
-from oilgate.store._entries import Column, SensorInfo, shipped_model
+from oilgate.store._entries import CALIBRATION, Column, SensorInfo, shipped_model
 from oilgate.store.derived._points import Point
 
 RECENT_S = 3600.0
@@ -39,6 +40,14 @@ def known_model(sensor: SensorInfo | None) -> Model:
     return (sensor and shipped_model(sensor.model)) or _ANY_MODEL
 
 
+def columns_at(point: Point, sensor: SensorInfo | None) -> Mapping[str, Column]:
+    """Of a model that is not shipped, a collector has columns only for the readings that have a unit."""
+    if sensor is None or sensor.model in MODELS:
+        return sensor.columns if sensor else {}
+    others = (name for name in point.values if name not in sensor.columns and name != CALIBRATION)
+    return {**sensor.columns, **dict.fromkeys(others, Column())}
+
+
 def _trend(means: Mapping[str, Sequence[float]]) -> Literal["worse", "better", "steady"] | None:
     """Of dirt and water: about the last day of running against the last week."""
     changes = [(means[name][0] - means[name][1]) / step for name, step in _TREND_STEPS.items() if name in means]
@@ -57,7 +66,7 @@ class Condition:
 
     def __init__(self, point: Point, sensor: SensorInfo | None, now: float, model: Model | None = None) -> None:
         self.point, self.sensor, self.now = point, sensor, now
-        self.columns = sensor.columns if sensor else {}
+        self.columns = columns_at(point, sensor)
         self._model = model or known_model(sensor)
         recent_s = min(max(3 * (point.interval_s or 0), RECENT_S), LONGEST_RECENT_S)
         # A date in the future is a wrong clock's, and would stay recent for as long as that is wrong.
@@ -110,7 +119,8 @@ class Condition:
 
     def label_of(self, name: str) -> str:
         quantity, unit = self._model.quantities.get(name), self.columns.get(name, Column()).unit
-        return OIL_VALUES.get((name, unit)) or (quantity and quantity.description) or name
+        told: Mapping[str, str] = self.point.memo.get("descriptions", {})
+        return OIL_VALUES.get((name, unit)) or (quantity and quantity.description) or told.get(name) or name
 
     def text_of(self, name: str) -> str:
         value, column = self.point.values.get(name), self.columns.get(name, Column())

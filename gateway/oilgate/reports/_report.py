@@ -15,7 +15,7 @@ from fieldcan._support.text import counted
 from oilgate._errors import ConfigError
 from oilgate.config._limits import ISO_CODE, limits_of, target_text
 from oilgate.reports._chapter import TITLES, Chapter, plotted_readings
-from oilgate.reports._condition import RANKS, Condition
+from oilgate.reports._condition import RANKS, Condition, columns_at
 from oilgate.reports._course import Course, Happening, stored_course
 from oilgate.reports._document import Html, date_text, document, table, tag
 from oilgate.reports._period import Period
@@ -164,7 +164,7 @@ def _history_report(path: Path, layout: Path | None, machine: str, name: str, ta
 
 
 def _with_target(point: Point, sensor: SensorInfo | None, target: str | None) -> Point:
-    if not (target and sensor and sensor.columns.keys() & ISO_CODE):
+    if not (target and columns_at(point, sensor).keys() & ISO_CODE):
         return point
     limits = {name: keys for name, keys in point.limits.items() if name not in ISO_CODE}
     return replace(point, target=target, limits=limits | {n: v.as_dict() for n, v in limits_of(target, {}).items()})

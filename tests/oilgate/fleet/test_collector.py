@@ -16,6 +16,9 @@ from oilgate.config._services import MqttConfig
 from oilgate.faces.mqtt._face import MqttFace
 from oilgate.fleet import _collector, _intake
 from oilgate.fleet._collector import Collector
+from oilgate.models._model import Model
+from oilgate.models._quantity import Quantity
+from oilgate.reports import oil_report
 from oilgate.store._reader import open_in_use
 from tests.rigs.broker import Mosquitto
 from tests.rigs.puppet import OPCOM_VALUES, Puppet, limited, store_face
@@ -196,6 +199,29 @@ async def test_the_status_tells_a_late_collector_the_light_the_target_and_who_is
                 assert response.status == 200
             await running.aclose()
             await until(lambda: ask(store, lambda r: r.points()[0].problem) == "its gateway is offline: stopped")
+
+
+async def test_the_page_shows_a_profiles_readings_as_its_gateway_does(broker, tmp_path):
+    async def shown():
+        async with aiohttp.request("GET", f"{collector.page}/api/point?machine=crane-7&name=pump") as response:
+            point = await response.json() if response.ok else {"readings": [], "series": []}
+        return [(each["label"], each["text"]) for each in point["readings"]], [
+            each["label"] for each in point["series"]
+        ]
+
+    readings = *(Quantity(f"ISO{um}um", f"Code at {um} µm") for um in (4, 6, 14)), Quantity("p1", "Inlet", "bar")
+    early, whole = (Model("meter", "Acme", "M", some, ()) for some in (readings[:3], readings))
+    sensor = Puppet().appear(early, values=(codes := {"ISO4um": 18, "ISO6um": 16, "ISO14um": 13}))
+    store = tmp_path / "fleet.db"
+    async with collecting(broker, store, "127.0.0.1:0") as collector, gateway(broker, sensor, interval=0) as face:
+        await until(lambda: face.sent == 2)
+        sensor.appear(whole, values=codes | {"p1": 7})
+        sensor.change(p1=8)
+        async with asyncio.timeout(20):
+            while ("Inlet", "8 bar") not in (now := await shown())[0]:
+                await asyncio.sleep(0.02)
+    assert (now[0][0], now[1][0]) == (("Code at 4 µm", "18"), "Cleanliness (ISO 4406)")
+    assert "dirtier than its target of 17/15/12" in oil_report(store, target="17/15/12")
 
 
 async def test_what_a_broker_confirms_and_drops_shows_as_a_gap(broker, store, path):

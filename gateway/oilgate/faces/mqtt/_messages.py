@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from oilgate.faces.mqtt._connection import Message
+from oilgate.models._registry import MODELS
 from oilgate.sensor._sensor import Sensor
 from oilgate.store._entries import Entry, described_alert, sensor_id, utc_text, with_hex_words
 from oilgate.store._sampler import duties_of
@@ -44,9 +45,11 @@ class Messages:
     def online(self, sensors: Sequence[Sensor], most_bytes: int) -> Message:
         """With as much about the sensors as fits."""
         whole = [_described(sensor) for sensor in sensors]
+        brief = [{key: value for key, value in one.items() if key != "descriptions"} for one in whole]
         message = self._status({"online": True, "sensors": whole})
         for shorter in (
-            [one | {"units": None} for one in whole],
+            brief,
+            [one | {"units": None} for one in brief],
             [{key: one[key] for key in ("name", "state", "light")} for one in whole],
             [],
         ):
@@ -66,7 +69,7 @@ def summary(sensor: Sensor) -> object:
     """Changes whenever the sensor's part of the status does."""
     if sensor.state != "alive":
         return sensor.state
-    return sensor.identity, sensor.light, sensor.alerts, sensor.invalid, sensor.hours_to_calibration
+    return sensor.identity, sensor.model, sensor.light, sensor.alerts, sensor.invalid, sensor.hours_to_calibration
 
 
 def _described(sensor: Sensor) -> dict[str, Any]:
@@ -80,6 +83,8 @@ def _described(sensor: Sensor) -> dict[str, Any]:
         described["alerts"] = [described_alert(alert) for alert in alerts]
     if sensor.invalid:
         described["invalid"] = sensor.invalid
+    if model.name not in MODELS:
+        described["descriptions"] = {each.name: each.description for each in model.readings if each.description}
     return described | {
         "sensor": sensor_id(sensor),
         "model": model.name,
