@@ -2,6 +2,8 @@
 
 import inspect
 
+import pytest
+
 from tools.reference import public_packages, write_reference
 
 
@@ -33,6 +35,7 @@ def test_each_public_name_has_a_docstring():
     assert [name for name, thing in things.items() if not is_documented(thing)] == []
 
 
+@pytest.mark.filterwarnings("error:Error parsing type annotation")
 def test_the_reference_has_them(tmp_path):
     write_reference(tmp_path)
     page = (tmp_path / "fieldcan.html").read_text("utf-8")

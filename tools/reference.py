@@ -26,6 +26,9 @@ def write_reference(folder: Path) -> None:
     modules = {}
     for package in public_packages():
         vars(package).update({name: getattr(package, name) for name in package.__all__})  # they load lazily
+        for name in package.__all__:
+            if isinstance(member := getattr(package, name), type) and issubclass(member, tuple):
+                member.__new__.__module__ = member.__module__  # where a NamedTuple's annotations are looked up
         modules[package.__name__] = pdoc.doc.Module(package)
     for name, module in modules.items():
         (page := folder / f"{name.replace('.', '/')}.html").parent.mkdir(parents=True, exist_ok=True)
