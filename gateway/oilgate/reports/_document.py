@@ -10,6 +10,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from fieldcan import FileFormatError
+from fieldcan._support.page import offline_page
 from fieldcan._support.text import without_controls
 
 LOCAL_ZONE = "/".join(dict.fromkeys(time.tzname))
@@ -71,9 +72,5 @@ def document_path(name: str | os.PathLike[str]) -> Path:
 def document(title: str, subject: str, *parts: str) -> str:
     style = files(__package__).joinpath("document.css").read_text(encoding="utf-8")
     made = f"Made by oilgate {version('oilgate')} on {date_text(time.time())}. Times are in {LOCAL_ZONE}."
-    return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-{tag("title", f"{title}: {subject}")}<style>{style}</style></head>
-{tag("body.paper", tag("header", tag("p", title), tag("h1", subject)), tag("main", *parts), tag("footer", made))}</html>
-"""
+    content = tag("header", tag("p", title), tag("h1", subject)), tag("main", *parts), tag("footer", made)
+    return offline_page(escaped(f"{title}: {subject}"), style, tag("body.paper", *content))

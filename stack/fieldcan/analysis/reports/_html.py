@@ -4,6 +4,7 @@ from html import escape
 from pathlib import Path, PurePath
 
 from fieldcan._support.charts import Mark
+from fieldcan._support.page import offline_page
 from fieldcan._support.text import counted
 from fieldcan.analysis.decoding._events import Fields
 from fieldcan.analysis.findings._analysis import Analysis
@@ -162,15 +163,12 @@ def report_html(report: Fields, analysis: Analysis) -> str:
         clock += " SA is the source address of a J1939 ECU."
     worst = report["findings"][0]["severity"] if report["findings"] else "info"
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
-    return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>CAN bus report: {name}</title><style>{style}</style></head><body>
+    body = f"""<body>
 <header><h1>CAN bus report</h1><p><b>{name}</b> ({escape(report["format"])}). {clock}</p>
 <p class="verdict {worst}">{words.verdict(report).capitalize()}</p>
 {"".join(f"<p class=summary>{escape(sentence)}</p>" for sentence in report["summary"])}{_cards(report)}
 {"".join(map(_remark, words.limit_remarks(report)))}
 <nav>{"".join(f'<a href="#{anchor}">{title}</a>' for title, anchor in anchors.items())}</nav></header><main>
 {"".join(f'<section id="{anchor}"><h2>{title}</h2>{sections[title]}</section>' for title, anchor in anchors.items())}
-</main></body></html>
-"""
+</main></body>"""
+    return offline_page(f"CAN bus report: {name}", style, body)
