@@ -111,6 +111,7 @@ class LayoutFinder:
         evidence = self.evidence
         arguments = self._model, evidence.copy(), self._own or self._declared
         proof = await asyncio.get_running_loop().run_in_executor(_PROVER, prove, *arguments)
+        await asyncio.to_thread(lambda: proof.is_enough)  # it decodes every sampled record, once
         if evidence is self.evidence:  # else another sensor has come meanwhile
             self.proof = proof
             for line in grouped(proof.refuted):
@@ -178,6 +179,7 @@ class LayoutFinder:
                     self.evidence.add_record(each)
                 values = (await self.prove()).decode(raw)
             found.append(Record(values, raw))
+            await asyncio.sleep(0)  # a long stretch must not hold up the faces
         return found
 
     def _is_worth_a_look(self, raw: bytes, values: Values) -> bool:

@@ -41,13 +41,16 @@ class Places:
         self.widths = np.array([field.width for field in fields])
         self.usable = np.ones(len(fields), bool)
         """`claim` strikes places out, and so may the caller."""
-        self._spans = [frozenset(field.bits) for field in fields]
+        self._spans: dict[int, frozenset[int]] = {}
 
     @staticmethod
     def cut(records: Records, fields: Sequence[Field] | None = None) -> tuple[Sequence[Field], Numbers]:
         """The constructor's arguments for a matrix with a row of bytes for each record. By default, `byte_fields`."""
         fields = byte_fields(records.shape[1]) if fields is None else fields
-        return fields, np.array([field.read(records) for field in fields]).reshape(len(fields), len(records))
+        numbers = np.empty((len(fields), len(records)))
+        for row, field in enumerate(fields):
+            numbers[row] = field.read(records)
+        return fields, numbers
 
     @property
     def count(self) -> int:
@@ -56,6 +59,8 @@ class Places:
 
     def span(self, row: int) -> frozenset[int]:
         """The bits of a place, numbered as in `Field.bits`."""
+        if row not in self._spans:  # those of all places would take megabytes
+            self._spans[row] = frozenset(self.fields[row].bits)
         return self._spans[row]
 
     def rows(self, *types: str) -> Rows:
@@ -100,7 +105,9 @@ class Places:
     def claim(self, fits: list[Fit]) -> None:
         """Strikes out the places on bits that a column with these fits needs."""
         needed = self.needed(fits)
-        self.usable &= [needed.isdisjoint(span) for span in self._spans]
+        is_near = (self.starts < max(needed, default=0) + 8) & (self.starts + self.widths > min(needed, default=0) - 8)
+        for row in np.flatnonzero(self.usable & is_near):
+            self.usable[row] = needed.isdisjoint(self.fields[row].bits)
 
     def exclusive(self, options: Mapping[str, list[Fit]]) -> dict[str, list[Fit]]:
         """Without the fits on a bit which another column needs in all of its own, unless none would be left."""

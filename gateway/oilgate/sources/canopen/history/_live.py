@@ -12,7 +12,9 @@ from oilgate.models._quantity import Value
 from oilgate.sensor._sensor import operating_time_h
 
 _SLACK_H = 1 / 60
-_TRAIL_READINGS = 128
+_FEWEST_READINGS, _MOST_READINGS = 4, 128
+_TRAIL_H = 3 * WATCHED_H
+"""A record is looked for every `WATCHED_H`, and needs the readings from just before it."""
 
 
 class Live:
@@ -22,10 +24,13 @@ class Live:
         """Set where the sensor's own count of its hours contradicts its live `Time`. The records must then decide."""
         self.is_time_confirmed = False
         self._model, self._finder = model, finder
-        self._trail: deque[Values] = deque(maxlen=_TRAIL_READINGS)
+        self._trail: deque[Values] = deque(maxlen=1 if model.measured else _MOST_READINGS)
 
     def see(self, live: Values) -> None:
         self._trail.append(live)
+        since_h = float(live.get("Time") or 0) - _TRAIL_H
+        while len(self._trail) > _FEWEST_READINGS and float(self._trail[0].get("Time") or 0) < since_h:
+            self._trail.popleft()
 
     @property
     def values(self) -> Values:
