@@ -24,7 +24,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.load_bus import SDO_REPLY_S, Bus
 from tests.support import free_port, running_oilgate
 
-WARM_UP_S = 15  # in which the gateway learns the sensors' record layouts
+WARM_UP_S, SETTLED_CPU_SHARE = 15, 0.4
 SCRIPT_S, RELAY_S = 30, 120
 CORES = sorted(os.sched_getaffinity(0))
 
@@ -121,6 +121,19 @@ def run_for(seconds, *steps):
             step()
 
 
+def warm_up(bus, pid):
+    """At first contact the gateway proves the sensors' record layouts. Returns the last second that kept it busy."""
+    elapsed_s = busy_until_s = 0
+    while elapsed_s < max(WARM_UP_S, busy_until_s + 3):
+        cpu_before_s = usage(pid)[0]
+        run_for(1, bus.step)
+        elapsed_s += 1
+        if usage(pid)[0] - cpu_before_s > SETTLED_CPU_SHARE:
+            busy_until_s = elapsed_s
+        assert elapsed_s < 120, "the gateway stays busy"
+    return busy_until_s
+
+
 def join(bus, pid):
     """A core each, or the scheduler lets the other process's threads queue behind this busy loop."""
     os.sched_setaffinity(0, {CORES[-2]})
@@ -173,7 +186,7 @@ def measure_gateway(sensor_count, seconds):
     routes = [f"--route=canopen:{node_id}=tcp://:{port}" for node_id, port in ports.items()]
     with running_oilgate("gateway", "-i", "slcan", "-c", bus.channel, *routes, stderr=subprocess.PIPE) as gateway:
         join(bus, gateway.pid)
-        run_for(WARM_UP_S, bus.step)
+        first_contact_s = warm_up(bus, gateway.pid)
         uploader, records = Client(ports[1]), []
         uploader.ask(b"RMem-3000")
         probes = TemperatureProbe(bus, bus.sensors[2], ports[2]), MeasurementProbe(bus, bus.sensors[3], ports[3])
@@ -200,6 +213,7 @@ def measure_gateway(sensor_count, seconds):
     print(
         f"{sensor_count} sensors for {seconds:g} s: {frames / seconds:.0f} frames/s, {own_frames / seconds:.0f} theirs"
     )
+    print(f"  first contact, before it  {first_contact_s} s")
     print(f"  history records uploaded  {len(records)}, with SDO replies after {1000 * SDO_REPLY_S:g} ms")
     print(f"  frames lost               {lost} (target: 0); sensors lost: {log.count(' is lost')}")
     print(f"  CPU                       {100 * cpu_share:.1f} % of one core")

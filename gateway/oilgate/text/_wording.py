@@ -5,7 +5,6 @@ hears text notes them, and replies are then built in the same words.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Protocol, runtime_checkable
 
 from oilgate.models._quantity import Quantity, Value
 
@@ -40,8 +39,3 @@ class Wording:
     """By command, or `RECORD`, and then by our name for the field."""
     identity: tuple[str, ...] = ()
     header: str = ""
-
-
-@runtime_checkable
-class Worded(Protocol):
-    wording: Wording

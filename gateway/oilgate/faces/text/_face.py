@@ -21,7 +21,6 @@ from oilgate.sensor._values import imitated_values, measurement_key
 from oilgate.text._commands import Do, Dump, Get, List, Query, Request, Set, parse_command
 from oilgate.text._framing import MAX_COMMAND_BYTES, Command, CommandSplitter, plain
 from oilgate.text._replies import FINISHED, Missing, Replies, Values, refusal, setting_reply
-from oilgate.text._wording import Worded
 
 SECONDS_PER_MINUTE = 60.0
 UNTIMED_PAUSE_S = 1.0
@@ -68,8 +67,8 @@ class _Client:
 
     @property
     def _replies(self) -> Replies:
-        sensor = self._sensor
-        return Replies(sensor.model, self._face.missing, sensor.wording if isinstance(sensor, Worded) else None)
+        """An RS232 source has noted its sensor's own wording."""
+        return Replies(self._sensor.model, self._face.missing, getattr(self._sensor, "wording", None))
 
     async def serve(self) -> None:
         self._restart_automatic_sending()
