@@ -1,10 +1,12 @@
 """A memory is erased only when each record in it is on the disk, whatever arrives meanwhile."""
 
+import csv
 import json
+import os
 
 import pytest
 
-from oilgate import CommandFailed, HistorySize, InvalidValue, save_history
+from oilgate import CommandFailed, HistorySize, InvalidValue, NotSupported, save_history
 from tests.rigs.puppet import Puppet, record
 
 
@@ -59,6 +61,45 @@ async def test_what_arrives_while_saving_is_saved_once(tmp_path, used, bursts, h
 async def test_a_full_ring_without_times_is_followed_where_it_is_overwritten(tmp_path, front, bursts):
     sensor = Memory(100, 100, has_times=False, front=front)
     assert await erase(sensor, tmp_path / "h.jsonl", bursts) >= {each.raw for each in sensor.erased}
+
+
+@pytest.mark.parametrize("burst", [3, 4, 5, 40])
+async def test_a_full_ring_with_times_loses_no_record_of_a_burst(tmp_path, burst):
+    class Shifting(Memory):
+        def measure(self, count):
+            super().measure(count)
+            self.memory.sort(key=lambda each: each.values["Time"])
+
+    sensor = Shifting(100, 100)
+    assert await erase(sensor, tmp_path / "h.jsonl", [burst]) == {record(n).raw for n in range(100 + burst)}
+
+
+async def test_late_records_of_text_reach_a_stream_and_its_disk_before_the_erase(tmp_path, monkeypatch):
+    def arrive():
+        if sensor.served == 9:
+            sensor.memory += [record(number, raw=False) for number in (10, 11)]
+
+    def fsync(_):
+        if sensor.erased is None:
+            on_disk[:] = csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines())
+
+    sensor, path, on_disk = Memory(0), tmp_path / "h.csv", []
+    sensor.memory, sensor.before_record = [record(number, raw=False) for number in range(10)], arrive
+    monkeypatch.setattr(os, "fsync", fsync)
+    with path.open("w", encoding="utf-8") as stream:
+        await save_history(sensor, stream, erase=True)
+    assert [float(row["Time"]) for row in on_disk] == [number / 10 for number in range(12)]
+    assert len(sensor.erased) == 12
+
+
+async def test_a_source_that_cannot_erase_says_so_before_the_long_read(tmp_path):
+    class Listening(Memory):
+        def check_reachable(self, what):
+            raise NotSupported("it only listens")
+
+    with pytest.raises(NotSupported):
+        await save_history(sensor := Listening(10), tmp_path / "h.csv", erase=True)
+    assert sensor.served == 0
 
 
 async def test_a_memory_that_never_rests_is_not_erased(tmp_path):
