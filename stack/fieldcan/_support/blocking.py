@@ -15,9 +15,10 @@ import os
 import queue
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, Generic, ParamSpec, Self, TypeVar, get_args, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Concatenate, Generic, ParamSpec, TypeVar, get_args, overload
 
 from fieldcan._errors import FieldcanError
+from fieldcan._support.closing import Closing
 
 MAX_WAITING_CALLBACKS = 10_000
 # On Windows an endless wait cannot be interrupted by Ctrl-C.
@@ -145,7 +146,7 @@ def subscription(
     return end
 
 
-class Twin(Generic[_A]):
+class Twin(Closing, Generic[_A]):
     """The blocking form of the asyncio class `_A`, which has a `close`. It is made from an object of that class.
 
     A member that is written out, as an overloaded one must be, gets its twin's docstring if it has none.
@@ -171,12 +172,6 @@ class Twin(Generic[_A]):
         self._closed.set()
         _finish(self._close_twin)
         self._handling.shutdown(wait=False, cancel_futures=True)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _close_twin(self) -> object:
         """Runs on the loop, and may return an awaitable."""

@@ -1,12 +1,11 @@
-"""`with` for a class that is ready once it is made, and has a `close`."""
-
-from abc import ABC, abstractmethod
 from typing import Self
 
 
-class Closing(ABC):
-    @abstractmethod
-    def close(self) -> None: ...
+class Closing:
+    """`with` for a class that is ready once it is made. No ABC, since users' subclasses may bring a metaclass."""
+
+    def close(self) -> None:
+        raise NotImplementedError
 
     def __enter__(self) -> Self:
         return self

@@ -19,10 +19,11 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 from fieldcan._errors import LinkError
 from fieldcan._frame import Frame
+from fieldcan._support.closing import Closing
 from fieldcan._support.trouble import Trouble
 from fieldcan.link._adapter import BATCH_FRAMES, Adapter, Interest
 from fieldcan.link._port import Listener, Port, Switchboard, WiredPort
@@ -44,7 +45,7 @@ _BUS_OFF = "bus-off; check wiring and bit rate, and set restart-ms so that the c
 _log = logging.getLogger(__name__)
 
 
-class Link:
+class Link(Closing):
     """An open CAN bus. The arguments are those of `can.Bus`, and python-can's configuration fills in what is not given.
 
     `interface` may also be a `can.Bus` that is open already: the link becomes its only reader, and leaves it open.
@@ -205,12 +206,6 @@ class Link:
         self._set_fault("it is closed")
         for thread in self._threads:
             thread.join(timeout=5)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _add(self, listener: Listener, ids: Iterable[int], loop: asyncio.AbstractEventLoop | None) -> Port:
         self._switchboard.add(listener, loop)

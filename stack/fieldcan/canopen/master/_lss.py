@@ -10,12 +10,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import astuple
-from typing import Self
 
 from canopen import lss
 
 from fieldcan._errors import FieldcanError
 from fieldcan._frame import Frame
+from fieldcan._support.closing import Closing
 from fieldcan.canopen._lss import BIT_TIMING_INDEXES, REPLY_ID, REQUEST_ID, UNCONFIGURED, LssAddress, LssError
 from fieldcan.canopen._nmt import check_node_id
 from fieldcan.canopen._sync import send_nmt
@@ -31,7 +31,7 @@ _SELECTION_GAPS_S = (0.01, 0.2)  # some devices miss frames that follow each oth
 _MANUFACTURER_ERROR = 0xFF
 
 
-class Lss:
+class Lss(Closing):
     """Finds devices without a node ID, and sets node IDs and bit rates. Calls block, and raise `LssError`."""
 
     BITRATES = tuple(BIT_TIMING_INDEXES)
@@ -45,12 +45,6 @@ class Lss:
     def close(self) -> None:
         """Leave the bus. The link stays open."""
         self._port.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def find_unconfigured(self, timeout_s: float = 0.1) -> list[LssAddress]:
         """The devices without a node ID, by fastscan. Each bit of an identity that is 1 takes `timeout_s`."""
