@@ -30,14 +30,19 @@ def with_sensor(
     bus: tuple[str | None, str | None, int | None],
     work: Callable[["Sensor"], Awaitable[None]],
     layout: Path | None = None,
+    *,
+    needs_readings: bool = True,
 ) -> None:
+    """Some readings come from a CANopen sensor's memory. That takes seconds, and moves a gateway's read pointer."""
     from oilgate._errors import ConfigError
     from oilgate.cli._running import run_until_stopped
+    from oilgate.config._gateway import RouteConfig
     from oilgate.config._specs import CanopenSpec, J1939Spec, parse_source
-    from oilgate.runtime._routes import open_sensor
+    from oilgate.runtime._routes import open_route
 
     async def run() -> None:
-        async with open_sensor(source, link=link, layout=layout) as sensor:
+        keys = {"source": source, "layout": layout and str(layout), "fill_from_history": needs_readings}
+        async with open_route(RouteConfig.model_validate(keys), link) as sensor:
             await work(sensor)
 
     try:

@@ -194,15 +194,22 @@ async def open_sensor(
                 raise ConfigError(f"{source} needs a CAN bus: give its interface and channel")
             link = await asyncio.to_thread(Link, interface, channel, bitrate)
             stack.push_async_callback(asyncio.to_thread, link.close)
+        yield await stack.enter_async_context(open_route(route, link, interval_s, timeout_s))
 
-        def link_for(_bus: str | None) -> Link:
-            assert link is not None
-            return link
 
-        config = GatewayConfig.model_construct(interval=interval_s)
-        sensor = await stack.enter_async_context(make_sensor(config, route, link_for, start_node=False))
-        if timeout_s is None:
-            timeout_s = _CAN_SEARCH_TIMEOUT_S if isinstance(spec, CanopenSpec) else _SEARCH_TIMEOUT_S
-            timeout_s = _BROADCAST_SEARCH_TIMEOUT_S if isinstance(spec, J1939Spec) and spec.model else timeout_s
+@contextlib.asynccontextmanager
+async def open_route(
+    route: RouteConfig, link: Link | None, interval_s: float = DEFAULT_INTERVAL_S, timeout_s: float | None = None
+) -> AsyncIterator[Sensor]:
+    def link_for(_bus: str | None) -> Link:
+        assert link is not None
+        return link
+
+    if timeout_s is None:
+        spec = parse_source(route.source)
+        timeout_s = _CAN_SEARCH_TIMEOUT_S if isinstance(spec, CanopenSpec) else _SEARCH_TIMEOUT_S
+        timeout_s = _BROADCAST_SEARCH_TIMEOUT_S if isinstance(spec, J1939Spec) and spec.model else timeout_s
+    config = GatewayConfig.model_construct(interval=interval_s)
+    async with make_sensor(config, route, link_for, start_node=False) as sensor:
         await sensor.wait_found(timeout_s)
         yield sensor

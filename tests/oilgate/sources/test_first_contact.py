@@ -6,6 +6,7 @@ import can
 import pytest
 
 from oilgate import CommandFailed
+from oilgate.models._model import HISTORY_POINTER, HISTORY_RECORD
 from tests.rigs.firmwares import Firmware, Node, Pointer
 from tests.rigs.first_contact import core, met, watch, whole_history
 from tests.support import until
@@ -170,6 +171,16 @@ def test_clear_saves_what_arrives_meanwhile(oilgate, channel, tmp_path, oil, fil
         assert (set(erased) - set(saved), len(saved), firmware.records) == (set(), 17, [])
         again = oilgate("history canopen:10 --clear --yes -o", output)
         assert (again.code, "only copy" in again.stderr, len(output.read_text().splitlines())) == (2, True, 17)
+
+
+@pytest.mark.parametrize("words", ["set canopen:10 Mtime=90", "settings save canopen:10 s.toml"])
+def test_settings_leave_the_memory_and_its_pointer_to_a_gateway(oilgate, channel, tmp_path, monkeypatch, words):
+    monkeypatch.chdir(tmp_path)
+    with Node(Firmware(3, fill="partly", count=6, pointer=Pointer()), channel) as node:
+        asked = set()
+        node.before_request = lambda request: asked.add((int.from_bytes(request[1:3], "little"), request[3]))
+        assert oilgate(words).code == 0
+    assert asked and not asked & {HISTORY_POINTER, HISTORY_RECORD}
 
 
 def test_clear_without_a_file_prints_first(oilgate, channel):

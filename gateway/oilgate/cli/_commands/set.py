@@ -44,7 +44,7 @@ def set_values(
             else:
                 print(printable(f"{name} = {setting.format(await sensor.set(name, text))} {setting.unit}".rstrip()))
 
-    with_sensor(source, (interface, channel, bitrate), carry_out)
+    with_sensor(source, (interface, channel, bitrate), carry_out, needs_readings=False)
 
 
 async def _plan(sensor: "Sensor", words: list[str]) -> list[_Step]:

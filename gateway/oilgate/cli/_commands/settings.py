@@ -56,7 +56,7 @@ def save(
     # With the replacement already fitted, `save` for `restore` would destroy the only copy.
     if output.is_file() and output.stat().st_size:
         confirm(f"{output} exists. Replace it?", yes)
-    with_sensor(source, (interface, channel, bitrate), work)
+    with_sensor(source, (interface, channel, bitrate), work, needs_readings=False)
 
 
 def compare(
@@ -76,7 +76,7 @@ def compare(
 
     saved = _load(file, source, connection)
     differences: list[Difference] = []
-    with_sensor(source, (interface, channel, bitrate), work)
+    with_sensor(source, (interface, channel, bitrate), work, needs_readings=False)
     if as_json:
         listed = [{"name": item.setting.name, "file": item.saved, "sensor": item.present} for item in differences]
         print(json.dumps({"compared": len(saved.values), "differences": listed}, indent=1))
@@ -127,7 +127,7 @@ def restore(
             typer.echo("switch the sensor off and on, so that its new connection settings take effect", err=True)
 
     saved = _load(file, source, connection)
-    with_sensor(source, (interface, channel, bitrate), work)
+    with_sensor(source, (interface, channel, bitrate), work, needs_readings=False)
 
 
 def register(app: typer.Typer) -> None:
