@@ -3,6 +3,7 @@
     python benchmarks/learn.py [maps] [hand] [speed] [--seeds FIRST COUNT]      generated maps
     python benchmarks/learn.py --logs LOG...                                    J1939 logs, by the standard layouts
 
+Each column that is missed or wrong is listed on standard error, with the reason.
 A signal is right if cantools, with the learnt DBC, gives its values all through the log, to 0.5 % of their range.
 """
 
@@ -58,15 +59,24 @@ def summary(tally):
     return "; ".join(parts)
 
 
+def count_columns(tally, seed, learnt, varying, verdicts, describe):
+    tally.update(varying=len(varying), right=sum(verdicts.get(name, False) for name in varying))
+    for name in varying:
+        if name not in verdicts:
+            print(f"  seed {seed}: {name} ({describe(name)}) {learnt.left_out[name]}", file=sys.stderr)
+    for signal in learnt.signals:
+        if not verdicts[signal.name]:
+            tally["wrong"] += 1
+            print(f"  seed {seed}: WRONG ({describe(signal.name)}) {signal}", file=sys.stderr)
+
+
 def generated(folder, seeds, by_hand):
     tally = Counter()
     for seed in seeds:
         bus = maps.random_bus(seed, messages=5, duration_s=200)
         log, reference = bus.write(folder / "bus.log"), folder / "reference.csv"
-        tally["varying"] += len(maps.random_reference(reference, seed, bus, by_hand=by_hand))
-        tally.update(
-            "right" if is_right else "wrong" for is_right in maps.verdicts(bus, learn(log, reference)).values()
-        )
+        varying, learnt = maps.random_reference(reference, seed, bus, by_hand=by_hand), learn(log, reference)
+        count_columns(tally, seed, learnt, varying, maps.verdicts(bus, learnt), bus.truths.get)
         if not by_hand:
             proposed = learn(log).signals
             varying = [each for each in bus.truths.values() if np.ptp(each.raws)]
@@ -140,26 +150,23 @@ def real(folder, path, seeds):
             for name, values in columns.items()
             if signals[name][0] != removed
         }
-        right = set()
+        verdicts = {}
         for found in learnt.signals:
             # Another message with the very same values is right too.
             sent_s, data = bus.frames[found.can_id]
-            if found.name in signals and (
+            verdicts[found.name] = found.name in signals and (
                 maps.is_right(database, found.name, found.can_id, data, signals[found.name][2])
                 if found.can_id == signals[found.name][0]
                 else any(
                     maps.is_right(database, found.name, found.can_id, data, sampled(found.name, sent_s + lag_s))
                     for lag_s in (0, 0.005)
                 )
-            ):
-                right.add(found.name)
-            else:
-                tally["wrong"] += 1
-                print(f"  wrong with seed {seed}: {found}", file=sys.stderr)
-        tally.update(varying=sum(count > 1 for count in levels.values()), right=len(right & levels.keys()))
+            )
+        shapes = {name: f"{signals[name][1][:2]}, {count} values" for name, count in levels.items()}
+        count_columns(tally, seed, learnt, [name for name in levels if levels[name] > 1], verdicts, shapes.get)
         tally.update(
             rich=sum(count >= 5 for count in levels.values()),
-            rich_right=sum(levels.get(name, 0) >= 5 for name in right),
+            rich_right=sum(count >= 5 and verdicts.get(name, False) for name, count in levels.items()),
         )
     return tally
 

@@ -28,6 +28,11 @@ class Truth:
     rows: np.ndarray = None
     page: int | None = None
 
+    def __str__(self):
+        signal, order = self.signal, int(self.signal.byte_order == "little_endian")
+        place = f"{self.can_id:#x} page {self.page} {signal.start}|{signal.length}@{order}{self.kind}"
+        return f"{place} ({signal.scale:g},{signal.offset:g}), raw {self.raws.min():g} to {self.raws.max():g}"
+
     @property
     def kind(self):
         return "f" if self.signal.is_float else "s" if self.signal.is_signed else "u"
@@ -111,6 +116,8 @@ def _truth(chance, name, start, width, is_big, grid_s):
     top = 2 ** min(width, 22) * 0.97 if width > 5 else 2**width - 1
     span = top * (1 if width < 6 else chance.uniform(0.25, 1) if width <= 10 else 2 ** chance.uniform(-5, 0))
     low = -span * chance.uniform(0.45, 0.5) if is_signed else (top - span) * chance.random() ** 2
+    if is_signed:  # the top of a wide span would overflow
+        low = min(low, 2 ** (width - 1) - 1 - span)
     if is_float:
         span = 10 ** chance.uniform(0, 4)
         low = span * chance.uniform(-0.5, 2)
