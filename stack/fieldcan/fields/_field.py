@@ -54,6 +54,12 @@ class Field(NamedTuple):
         return np.asarray((word.view(np.int64) if self.kind == "s" else word) >> spare, np.float64)
 
 
+def usual_form(field: Field) -> Field:
+    """Within a byte there is no byte order."""
+    is_in_a_byte = field.start % 8 + field.width <= 8
+    return Field(field.bits[0], field.width, field.kind) if is_in_a_byte else field
+
+
 _BYTE_TYPES: list[tuple[Kind, int]] = [(kind, width) for width in (8, 16, 32) for kind in ("u", "s")]
 _BYTE_TYPES += [("u", 64), ("f", 32), ("f", 64)]
 

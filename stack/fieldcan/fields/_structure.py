@@ -5,15 +5,13 @@ show no such order. Where the records are silent, the layouts that engineers pre
 """
 
 import functools
-import itertools
-import math
-from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fieldcan.fields._field import Field, Records, byte_fields
-from fieldcan.fields._tracing import MAX_WIDTH, is_float, usual_form, varying_bits
+from fieldcan.fields._layout import Layout
+from fieldcan.fields._tracing import is_float, varying_bits
 
 Role = Literal["signal", "counter", "checksum", "constant", "multiplexer"]
 MAX_PAGES = 64
@@ -162,94 +160,6 @@ def _is_linear(others: Records, own: Records) -> bool:
     return confirmed >= 8
 
 
-def _travel(field: Field, records: Records) -> float:
-    return float(np.abs(np.diff(field.read(records))).sum())
-
-
-class _Links:
-    """For neighbouring bits, the log odds that they are of one number."""
-
-    def __init__(self, records: Records) -> None:
-        changes = records[1:] ^ records[:-1]
-        self._flipped = np.unpackbits(changes[changes.any(axis=1)], axis=1, bitorder="little").T.copy()
-        self.flips = np.count_nonzero(self._flipped, axis=1).tolist()
-
-    def odds(self, lower: int, upper: int) -> float:
-        below, above, is_one_byte = self.flips[lower], self.flips[upper], lower // 8 == upper // 8
-        if not above:
-            return 0.0
-        if not below:  # bits that never flip are the top of the number below, if there is one
-            is_gap = above > _FEWEST_RECORDS and any(self.flips[lower // 8 * 8 : lower])
-            return -5.0 if is_gap else -1.0 if is_one_byte else -3.0
-        both = np.count_nonzero(self._flipped[lower] & self._flipped[upper])
-        if both == above == below:  # a sign that is extended, or all ones for no value
-            return 1.0 if is_one_byte or above > _FEWEST_RECORDS else -0.5
-        if above > 1.4 * below + 2 * math.sqrt(below):  # the low bits of the next number
-            is_jump = is_one_byte and both > 0.4 * below and above < 0.2 * self._flipped.shape[1]
-            return -1.0 if is_jump else -min(8.0, 2.5 * math.log2(above / below))
-        chance = min(below / self._flipped.shape[1], 0.6)
-        carry = both * math.log2(0.85 / chance) + (above - both) * math.log2(0.15 / (1 - chance))
-        if carry > 0 and below > above:
-            return min(carry, 6.0 if below > 1.15 * above else 1.0)
-        if both > 0.35 * above and below < 1.5 * above + 3:
-            return 0.5  # both are noise, or jump together
-        return max(carry, -3.0 if is_one_byte else -6.0) if carry < 0 else 0.0
-
-
-@functools.cache
-def _shape_bits(start: int, width: int) -> float:
-    if start % 8 == 0 == width % 8:
-        return {8: 2.0, 16: 3.0, 24: 8.0, 32: 6.5}[width]
-    if start % 8 + width <= 8:
-        return 3.2 + width / 4 if width in (2, 4) and start % width == 0 else 5.5
-    return (7.0 if start % 4 == 0 == width % 4 else 8.0) + max(0, width - 16) / 4
-
-
-def _boundaries(records: Records, taken: frozenset[int], big_endian_bits: float) -> Iterator[Part]:
-    """The cheapest way to cover the free bits with fields. The byte order may change from one byte to the next."""
-    size, links = 8 * records.shape[1], _Links(records)
-    busy = {bit // 8 for bit in range(size) if links.flips[bit] or bit in taken}
-    physical = {False: list(range(size)), True: [at ^ 7 for at in range(size)]}
-    odds = {
-        big: [0.0, *itertools.accumulate(links.odds(*pair[:: -1 if big else 1]) for pair in itertools.pairwise(bits))]
-        for big, bits in physical.items()
-    }
-    # By the position where a field ends, and inside a byte by the order too: the cost, and the last field.
-    best: dict[tuple[int, bool], tuple[float, int, bool, Role | None]] = {(0, False): (0, 0, False, None)}
-
-    def reach(start: int, end: int, big: bool, bits: float, role: Role | None) -> None:
-        cost, key = best[start, big and start % 8 > 0][0] + bits, (end, big and end % 8 > 0)
-        if key not in best or cost < best[key][0]:
-            best[key] = cost, start, big, role
-
-    for start, big in itertools.product(range(size), (False, True)):
-        if (start, big and start % 8 > 0) not in best:
-            continue
-        varies, idle = False, 0
-        for end in range(start + 1, min(size, start + MAX_WIDTH) + 1):
-            if (bit := physical[big][end - 1]) in taken:
-                if end == start + 1:
-                    reach(start, end, big, 0, None)
-                break
-            is_in_a_byte = start % 8 + end - start <= 8
-            is_idle = not links.flips[bit]
-            idle = (idle + 1) * is_idle if big else idle + (is_idle and not varies)  # its lowest bits that never flip
-            if varies := varies or not is_idle:
-                bits = _shape_bits(start % 8, end - start) + big_endian_bits * (big and not is_in_a_byte)
-                reach(start, end, big, bits + 0.7 * min(idle, 6) - odds[big][end - 1] + odds[big][start], "signal")
-            elif is_in_a_byte and end - start == 8:
-                # A spare byte is all ones or zeros. Any other is likelier the top of a number that moves little.
-                reach(start, end, big, {0xFF: 0.0, 0: 1.1}.get(int(records[0, start // 8]), 1.8), "constant")
-            elif is_in_a_byte and start // 8 in busy:
-                reach(start, end, big, 0.4, "constant")
-    end, big = size, False
-    while end:
-        _, start, big, role = best[end, big and end % 8 > 0]
-        if role:
-            yield Part(usual_form(Field(start, end - start, "u", big)), role)
-        end = start
-
-
 def _floats(records: Records, taken: frozenset[int]) -> list[Field]:
     """Four bytes whose top holds the exponent of an everyday number, above a fraction that is all noise."""
     found: list[Field] = []
@@ -286,9 +196,7 @@ def propose(records: Records, taken: frozenset[int], big_endian_bits: float) -> 
             parts.append(Part(checksum, "checksum"))
             taken |= set(checksum.bits)
         parts += [Part(field, "signal") for field in _floats(records, taken)]
-    for field, role in _boundaries(records, taken.union(*(part.field.bits for part in parts)), big_endian_bits):
-        signed = field._replace(kind="s")
-        valid = records[field.read(records) < 2**field.width - 1]
-        is_signed = role == "signal" and field.width >= 6 and _travel(signed, valid) < 0.6 * _travel(field, valid)
-        parts.append(Part(signed if is_signed else field, role))
+    varying = varying_bits(records)
+    for field in Layout(records, taken.union(*(part.field.bits for part in parts)), big_endian_bits).fields():
+        parts.append(Part(field, "constant" if varying.isdisjoint(field.bits) else "signal"))
     return sorted(parts, key=lambda part: min(part.field.bits))

@@ -20,7 +20,7 @@ from fieldcan.fields._agreement import (
     no_value_codes,
     numbers_at,
 )
-from fieldcan.fields._field import Field, Kind, Numbers, Records, byte_fields
+from fieldcan.fields._field import Field, Kind, Numbers, Records, byte_fields, usual_form
 from fieldcan.fields._places import Places
 from fieldcan.fields._series import Samples, Series, zoom
 
@@ -93,12 +93,6 @@ def layout_bits(field: Field) -> float:
     bits = sum(0 if end % 8 == 0 else 2 if end % 4 == 0 else 2.75 if end % 2 == 0 else 3 for end in ends)
     rarities = (field.kind == "s") / 2 + field.is_big / 4 + (field.width > 16) / 2 + (field.width == 24)
     return min(bits, 2 + field.width) + rarities + field.width / 64
-
-
-def usual_form(field: Field) -> Field:
-    """Within a byte there is no byte order."""
-    is_in_a_byte = field.start % 8 + field.width <= 8
-    return Field(field.bits[0], field.width, field.kind) if is_in_a_byte else field
 
 
 def _favour_bits(records: Records, field: Field, rival: Field) -> float | None:
