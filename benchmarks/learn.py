@@ -1,7 +1,7 @@
 """How much `oilgate learn` finds, and how much of that is wrong.
 
-    python benchmarks/learn.py [maps] [hand] [speed] [--seeds FIRST COUNT]      generated maps
-    python benchmarks/learn.py --logs LOG...                                    J1939 logs, by the standard layouts
+    python benchmarks/learn.py [maps] [noisy] [hand] [speed] [--seeds FIRST COUNT]    generated maps
+    python benchmarks/learn.py --logs LOG...                                          J1939 logs, by the standard layouts
 
 Each column that is missed or wrong is listed on standard error, with the reason.
 A signal is right if cantools, with the learnt DBC, gives its values all through the log, to 0.5 % of their range.
@@ -70,14 +70,15 @@ def count_columns(tally, seed, learnt, varying, verdicts, describe):
             print(f"  seed {seed}: WRONG ({describe(signal.name)}) {signal}", file=sys.stderr)
 
 
-def generated(folder, seeds, by_hand):
+def generated(folder, seeds, part):
     tally = Counter()
     for seed in seeds:
         bus = maps.random_bus(seed, messages=5, duration_s=200)
         log, reference = bus.write(folder / "bus.log"), folder / "reference.csv"
-        varying, learnt = maps.random_reference(reference, seed, bus, by_hand=by_hand), learn(log, reference)
+        varying = maps.random_reference(reference, seed, bus, by_hand=part == "hand", is_noisy=part == "noisy")
+        learnt = learn(log, reference)
         count_columns(tally, seed, learnt, varying, maps.verdicts(bus, learnt), bus.truths.get)
-        if not by_hand:
+        if part == "maps":
             proposed = learn(log).signals
             varying = [each for each in bus.truths.values() if np.ptp(each.raws)]
             count_boundaries(
@@ -201,8 +202,8 @@ def main():
             print(
                 f"{Path(path).name}: {summary(tally)}; with 5 values or more: {tally['rich_right']} of {tally['rich']}"
             )
-        for part in arguments.parts or ("maps", "hand", "speed") * (not arguments.logs):
-            result = speed(folder, seeds[0]) if part == "speed" else summary(generated(folder, seeds, part == "hand"))
+        for part in arguments.parts or ("maps", "noisy", "hand", "speed") * (not arguments.logs):
+            result = speed(folder, seeds[0]) if part == "speed" else summary(generated(folder, seeds, part))
             print(f"{part}: {result}", flush=True)
 
 

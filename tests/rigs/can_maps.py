@@ -215,8 +215,15 @@ def reference_times(chance, duration_s, by_hand):
     return chance.random() + np.round(np.arange(start_s * duration_s, end_s * duration_s, spacing_s), 3)
 
 
-def random_reference(path, seed, bus, count=10, by_hand=False):
-    """Returns the columns that vary while the log runs, with their rounding steps."""
+def measured(chance, values):
+    """As another instrument has them: to between 30 and 3,000 steps, with noise of up to 2 % of their spread."""
+    values = values + chance.normal(size=len(values)) * np.nanstd(values) * chance.choice([0.002, 0.005, 0.01, 0.02])
+    span = np.nanmax(values) - np.nanmin(values)
+    return np.round(values, int(chance.integers(2, 4)) - math.floor(math.log10(3 * span or 1)))
+
+
+def random_reference(path, seed, bus, count=10, by_hand=False, is_noisy=False):
+    """Returns the columns that vary while the log runs."""
     chance = np.random.default_rng([seed, 1])
     times_s = reference_times(chance, bus.duration_s, by_hand)
     is_inside, is_from_frames = (times_s > 1) & (times_s < bus.duration_s - 1), chance.random() < 0.5
@@ -229,7 +236,7 @@ def random_reference(path, seed, bus, count=10, by_hand=False):
         if is_from_frames:
             sent = truth.values[np.searchsorted(truth.times_s, times_s, "right") - 1]
             values = np.where((times_s > truth.times_s[0]) & (times_s < bus.duration_s), sent, values)
-        columns[str(name)] = rounded(chance, values)
+        columns[str(name)] = (measured if is_noisy and truth.signal.length > 4 else rounded)(chance, values)
     write_reference(path, chance, times_s, columns | decoys(chance, times_s, columns.values()))
     return [name for name, values in columns.items() if len(set(values[is_inside & np.isfinite(values)])) > 1]
 

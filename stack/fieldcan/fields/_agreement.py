@@ -1,32 +1,30 @@
-"""Whether a field gives values that were noted on another clock, and how unlikely that would be by chance.
+"""With which scale and bias a field gives values that were noted on another clock, and how closely.
 
-Evidence is counted in bits: what it takes to write the values down without the field, less what it takes to name the
-field, its scale and its bias. A steady drift takes little to write down, so following one proves little.
+Each line is weighed in bits: those that name it, and those that it still takes to write the values down with its help.
 """
 
 import enum
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from fractions import Fraction
-from functools import lru_cache, partial
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fieldcan.fields._field import Field, Numbers
-from fieldcan.fields._known import SCALES, oddness
 from fieldcan.fields._places import Places, strays_allowed
-from fieldcan.fields._series import Mask, Samples, Series, zoom
+from fieldcan.fields._scaling import biases_near, common_step, is_usual, scales_near
+from fieldcan.fields._series import Mask, Samples, Series
 
 STRAY_BITS = 8
-_SCALES = np.array(sorted(set(map(float, SCALES))))
-_SCALE_BITS = {float(scale): 1 if scale == 1 else 3 + 2.5 * oddness(scale, Fraction(0))[1] for scale in SCALES}
-_USUAL_BIASES = (-40, -273, -125, -1, -2, -273.15)
+_MOST_FREEDOM = 40
+"""Errors of neighbouring samples are alike, so more samples than this do not count as more."""
 _HAND_WINDOWS_S = (0.5, 2.0, 5.0)
-_WINDOW_RECORDS = 20_000
+_WINDOW_RECORDS = 8_000
 _MOST_NOISE = 0.05
-_RIVAL_BITS = 4
 _COARSE_STEPS = 30
+_MANY_VALUES = 50
+_CUT_OFF_BITS = 4
 
 
 class Closeness(enum.IntEnum):
@@ -43,34 +41,29 @@ class Closeness(enum.IntEnum):
     """It has noise of its own."""
 
 
-@dataclass(frozen=True)
-class Agreement:
-    """`field * scale + bias` gives the `samples`, but for `strays` of them, each to within half of its `widths`."""
+class Line(NamedTuple):
+    """The value is `field * scale + bias`. The samples are off by `shift` if one side cuts digits off."""
 
+    bits: float
     field: Field
     scale: float
     bias: float
+    shift: float
+    naming_bits: float
+    """The part of `bits` for scale and bias."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The line gives the `samples`, but for `strays` of them, each to within half of its `widths`."""
+
+    line: Line
     closeness: Closeness
     samples: Samples
     widths: Numbers
     strays: int
-    naming_bits: float
-    """To name the scale, the bias and the strays."""
-    variance: float
-    """Of the differences."""
-    other_scales: tuple[float, ...] = ()
-
-    @property
-    def is_odd(self) -> bool:
-        return abs(self.scale) not in _SCALE_BITS
-
-    @property
-    def is_plain(self) -> bool:
-        return not self.is_odd and not self.strays
-
-    @property
-    def doubt_bits(self) -> float:
-        return self.naming_bits + STRAY_BITS * self.closeness
+    is_random: bool
+    """Whether there are many differences, and they have no course of their own."""
 
 
 def no_value_codes(field: Field) -> list[float]:
@@ -113,271 +106,188 @@ def lines_through(numbers: Numbers, used: Mask, samples: Samples) -> tuple[Numbe
 
 def numbers_at(series: Series, fields: list[Field], times_s: Numbers, *, glides: bool) -> tuple[Numbers, Mask]:
     """A row for each field, and where it may say that there is no value. If it `glides`, it is interpolated."""
-    at = series.held(times_s)
+    at, shares = series.between(times_s)
     after = np.minimum(at + 1, len(series.records) - 1)
     numbers = Places.cut(series.records[np.concatenate([at, after]) if glides else at], fields)[1]
     is_code = np.array([may_be_no_value(field, row) for field, row in zip(fields, numbers, strict=True)])
     if not glides:
         return numbers, is_code
-    shares = np.nan_to_num((times_s - series.times_s[at]) / (series.times_s[after] - series.times_s[at])).clip(0, 1)
     (held, following), (is_code, will_be) = np.hsplit(numbers, 2), np.hsplit(is_code, 2)
     return np.where(is_code | will_be, held, held + shares * (following - held)), is_code
 
 
-def agreement(
-    series: Series, field: Field, samples: Samples, glides: bool, rival: Agreement | None
-) -> Agreement | None:
-    """The closest way in which the field gives the samples, whose times are on the clock of the series.
+class Comparison:
+    """Holds fields against samples whose times are on the clock of the series."""
 
-    What would need a looser allowance than the `rival`, or an odd scale where that has a usual one, is not tried.
-    """
-    [held], [is_code] = numbers_at(series, [field], samples.times_s, glides=glides)
-    [slope], [residuals], [variance] = lines_through(held[None], ~is_code[None], samples)
-    kept = ~is_code | (np.abs(residuals) <= 4 * math.sqrt(variance) + samples.steps / 2)
-    if not 1e-13 < abs(slope) < 1e10 or kept.mean() < 0.25 or samples.word_bits not in (0, field.width):
-        return None
-    is_settled = rival is not None and rival.is_plain
-    comparison = _Comparison(series, field, samples.take(kept), held[kept], slope, variance, not is_settled)
-    found = []
-    for closeness, attempt in comparison.attempts():
-        if is_settled and rival and closeness > max(rival.closeness, Closeness.BETWEEN):
-            break
-        if each := attempt(closeness):
-            found.append(each)
-            if each.is_plain:
+    def __init__(self, series: Series, samples: Samples, glides: bool) -> None:
+        self.series, self.samples, self._glides = series, samples, glides
+        times_s, values = samples.times_s, samples.values
+        self._step, self._strays = float(samples.steps.min()), strays_among(samples)
+        self._is_coarse = bool(np.ptp(values) < _COARSE_STEPS * samples.steps.max())
+        self._stray_bits = STRAY_BITS + math.log2(1 + np.ptp(values) / self._step)
+        # A value that is repeated is one observation.
+        self._runs = np.flatnonzero(np.diff(values, prepend=math.nan) != 0)
+        self._shares = 1 / np.repeat(*[np.diff(self._runs, append=len(values))] * 2)
+        self._weight = min(max(len(self._runs) - 2, 2), _MOST_FREEDOM) / len(self._runs)
+        self._spreads: dict[Field, Numbers] = {}
+        self._sent, self._windows = series.records[series.held(times_s)], []
+        at, self._between = series.between(times_s)
+        self._around = series.records[(at + np.arange(-1, 3)[:, None]).clip(0, len(series.records) - 1).ravel()]
+        reaches = [(Closeness.BETWEEN, samples.blur_s), (Closeness.FLICKER, samples.blur_s + series.period_s)]
+        reaches += [(Closeness.NEARBY, s) for s in _HAND_WINDOWS_S if samples.blur_s < s <= samples.spacing_s * 0.505]
+        for closeness, reach_s in reaches:  # from the last record before each window to the first after it
+            first, last = series.held(times_s - reach_s), series.held(times_s + reach_s) + 1
+            count = min(int((last - first).max()) + 1, max(_WINDOW_RECORDS // len(first), 4))
+            at = np.minimum(np.linspace(first, last, count).round().astype(np.intp), len(series.records) - 1)
+            self._windows.append((closeness, series.records[at.ravel()]))
+
+    def _read(self, field: Field) -> tuple[Numbers, Numbers, Mask, Numbers]:
+        """As sent, as timed, where it may say that there is no value, and its least and most in each window."""
+        [timed], [is_code] = numbers_at(self.series, [field], self.samples.times_s, glides=self._glides)
+        if self._glides:  # a straight line between records would flatten every peak, like a smaller scale
+            numbers = field.read(self._around).reshape(4, -1)
+            before, after = np.diff(np.where(may_be_no_value(field, numbers), np.nan, numbers), 2, axis=0)
+            bends = np.where(before * after > 0, 2 * before * after / (before + after), 0)
+            timed = timed - bends * self._between * (1 - self._between) / 2
+        bounds = []
+        for _, records in self._windows:
+            numbers = field.read(records).reshape(-1, len(timed))
+            numbers = np.vstack([np.where(may_be_no_value(field, numbers), timed, numbers), timed])
+            bounds.append([numbers.min(axis=0), numbers.max(axis=0)])
+        return np.nan_to_num(field.read(self._sent)), np.nan_to_num(timed), is_code, np.nan_to_num(bounds)
+
+    def _halves(self, field: Field, scale: float) -> Numbers:
+        """The most that rounding explains: in a row for the reference's alone, and in one with the sender's."""
+        steps, step = self.samples.steps, abs(scale) * (field.kind != "f")
+        slack = steps * 1e-6 + np.abs(self.samples.values) * (1.2e-7 if field.type == "f32" else 1e-12)
+        # On a common grid the two differ by less than the sum of their errors.
+        is_coarse = self._is_coarse or np.ptp(self.samples.values) < _COARSE_STEPS * step
+        both = np.maximum(steps + step - common_step(step, self._step, is_coarse), steps)
+        if not is_usual(scale) and not is_coarse:  # such a scale is never known exactly
+            slack += steps / 8
+        # On the very same grid, half a step of bias would let every value be one off.
+        return np.array([steps, both]) / 2 + (-slack if math.isclose(step, self._step) else slack)
+
+    def _bits(self, errors: Numbers, halves: Numbers, spreads: Numbers | float, is_code: Mask) -> Numbers:
+        """To write the values down, for each row of errors. Within `halves` all are alike; beyond, ever less likely."""
+        beyond = np.maximum(np.abs(errors) - halves, 0) / spreads / math.log(2)
+        bits = np.fmin(np.log2(2 * (halves + spreads) / self.samples.steps) + beyond, self._stray_bits)
+        strays = ((bits == self._stray_bits) & ~is_code).sum(axis=-1)
+        bits[..., is_code] = bits[..., is_code].clip(max=self._stray_bits - STRAY_BITS)
+        worst = np.maximum.reduceat(bits, self._runs, axis=-1)
+        return np.asarray(self._weight * worst.sum(axis=-1) + STRAY_BITS * np.log2(1 + strays))
+
+    def lines(self, field: Field, field_bits: float, most_bits: float, margin_bits: float) -> list[Line]:
+        """Those within the margin of the best, and of `most_bits`."""
+        samples, (sent, timed, is_code, bounds) = self.samples, self._read(field)
+        if is_code.mean() > 0.75 or not np.ptp(samples.values[~is_code]) or samples.word_bits not in (0, field.width):
+            return []
+        [slope], [errors], _ = lines_through(timed[None], ~is_code[None], samples)
+        if not 1e-13 < abs(slope) < 1e10:
+            return []
+        # The error of a sample may be constant, or grow with how much the field moves around it.
+        moves = bounds[:, 1] - bounds[:, 0]
+        usual = np.median(moves, axis=1, keepdims=True) + moves.mean(axis=1, keepdims=True) / 20 + 1e-300
+        shapes = np.vstack([np.ones(len(timed)), moves / usual + 1, moves / usual + 0.1])
+        halves = self._halves(field, slope)[: 1 + (abs(slope) > self._step), None]
+        used = self._shares * ~is_code
+        x, y = np.where(is_code, 0, timed - timed[~is_code].mean()), samples.values
+        spreads = shapes * np.full((len(halves), 1, 1), np.abs(errors[~is_code]).mean() + self._step)
+        for _ in range(4):
+            weights = used / (halves**2 / 3 + spreads**2 + (np.abs(errors) - halves).clip(0) ** 2 / 4)
+            total = weights.sum(axis=-1, keepdims=True)
+            dx, dy = (each - (weights * each).sum(axis=-1, keepdims=True) / total for each in (x, y))
+            leverage = (weights * dx * dx).sum(axis=-1, keepdims=True) + 1e-300
+            slopes = (weights * dx * dy).sum(axis=-1, keepdims=True) / leverage
+            errors = dy - slopes * dx
+            beyond = np.minimum((np.abs(errors) - halves).clip(0) / shapes, 8 * spreads / shapes)
+            size = np.average(beyond, axis=-1, weights=used)[..., None]
+            size = size + np.sqrt(size * np.average(halves / shapes, axis=-1, weights=used)[..., None])
+            spreads = shapes * size + self._step / 50
+        free = self._bits(errors, halves, spreads, is_code)
+        best = np.unravel_index(np.argmin(free), free.shape)
+        # No line does much better than the free one, unless it is exact.
+        least_bits = field_bits + max(0, float(free[best]) - 4 - 0.5 * self._weight * len(self._runs))
+        spread, weight = spreads[best], weights[best] / total[best]
+        self._spreads[field] = spread
+        doubt, level_doubt = (float(self._weight * each[best][0]) ** -0.5 for each in (leverage, total))
+        through_zero = float((weight * timed) @ y / ((weight * timed) @ timed))
+        if not (1e-13 < abs(slope := float(slopes[best][0])) < 1e10 and 0 < doubt < math.inf):
+            return []
+        found: list[Line] = []
+        for scale_bits, scale in [(1, 1)] if samples.word_bits else scales_near(slope, doubt, through_zero):
+            if least_bits + scale_bits > most_bits + margin_bits:
                 break
-    return min(found, key=lambda each: each.doubt_bits, default=None)
-
-
-@dataclass
-class _Comparison:
-    series: Series
-    field: Field
-    samples: Samples
-    held: Numbers
-    slope: float
-    variance: float
-    may_be_odd: bool
-
-    def attempts(self) -> Iterator[tuple[Closeness, Callable[[Closeness], Agreement | None]]]:
-        samples = self.samples
-        sent = self.field.read(self.series.records[self.series.held(samples.times_s)])
-        yield Closeness.EXACT, partial(self._bounded, sent, sent)
-        low, high = self._window(samples.blur_s)
-        yield Closeness.BETWEEN, partial(self._bounded, low, high)
-        flicker = float(np.mean((high - low) ** 2)) * self.slope**2
-        # Among few steps, flicker would excuse a neighbouring class.
-        is_fine = np.ptp(samples.values) >= _COARSE_STEPS * samples.steps.max()
-        if is_flicker := is_fine and self.variance <= 1.5 * flicker:
-            yield Closeness.FLICKER, self._scattered
-            yield Closeness.FLICKER, partial(self._bounded, *self._window(samples.blur_s + self.series.period_s))
-        for reach_s in _HAND_WINDOWS_S:
-            if samples.blur_s < reach_s <= samples.spacing_s / 2 * 1.01:
-                yield Closeness.NEARBY, partial(self._bounded, *self._window(reach_s))
-        if not is_flicker and self.variance <= _MOST_NOISE**2 * samples.values.var():
-            yield Closeness.NOISY, self._scattered
-
-    def _window(self, reach_s: float) -> tuple[Numbers, Numbers]:
-        """The least and the most of the field, from the last record before each window to the first after it."""
-        series, times_s = self.series, self.samples.times_s
-        first, last = series.held(times_s - reach_s), series.held(times_s + reach_s) + 1
-        count = min(int((last - first).max()) + 1, max(_WINDOW_RECORDS // len(first), 4))
-        at = np.minimum(np.linspace(first, last, count).round().astype(np.intp), len(series.records) - 1)
-        numbers = self.field.read(series.records[at.ravel()]).reshape(at.shape)
-        numbers = np.vstack([np.where(may_be_no_value(self.field, numbers), self.held, numbers), self.held])
-        return numbers.min(axis=0), numbers.max(axis=0)
-
-    def _usual_scales(self) -> list[float]:
-        if self.samples.word_bits:
-            return [1.0]
-        # Where the values span few steps, their rounding hides much of the scale.
-        doubt = 1.01 + min(3, 2 * (self.samples.steps.max() + self.variance**0.5) / (np.ptp(self.samples.values) or 1))
-        near = _SCALES[np.abs(np.log(_SCALES / abs(self.slope))) <= math.log(doubt)]
-        return [math.copysign(scale, self.slope) for scale in near.tolist()]
-
-    def _bounded(self, low: Numbers, high: Numbers, closeness: Closeness) -> Agreement | None:
-        samples, strays = self.samples, strays_among(self.samples)
-        if self.variance > np.mean(
-            (samples.steps + abs(self.slope) * (high - low + (self.field.kind != "f"))) ** 2
-        ) + 1e-13 * np.mean(samples.values**2):
-            return None
-        slack = samples.steps * 1e-6 + np.abs(samples.values) * (1.2e-7 if self.field.type == "f32" else 1e-12)
-
-        is_coarse = bool(np.ptp(samples.values) < _COARSE_STEPS * max(samples.steps.max(), abs(self.slope)))
-
-        rounding = float(np.mean(samples.steps**2)) / 24
-
-        def biases(scale: float) -> tuple[Numbers, Numbers]:
-            """The least and the most that each sample allows."""
-            step = abs(scale) * (closeness > Closeness.EXACT and self.field.kind != "f")
-            # Both sides may have rounded. On a common grid they then differ by less than the sum of their errors.
-            errors = samples.steps + step - _common_step(step, float(samples.steps.min()), is_coarse)
-            # On the very same grid, half a step of bias would let every value be one off.
-            is_same_grid = math.isclose(abs(scale), samples.steps.min()) and self.field.kind != "f"
-            half = np.maximum(errors, samples.steps) / 2 + (-slack if is_same_grid else slack)
-            least, most = (low, high) if scale > 0 else (high, low)
-            return samples.values - half - scale * most, samples.values + half - scale * least
-
-        def shared(least: Numbers, most: Numbers, without: int) -> tuple[float, float]:
-            return np.partition(least, -1 - without)[-1 - without], np.partition(most, without)[without]
-
-        def attempt(scale: float, scale_bits: float) -> Agreement | None:
-            least, most = biases(scale)
-            ends = shared(least, most, 0)
-            if ends[0] > ends[1] and (ends := shared(least, most, strays))[0] > ends[1]:
-                return None
-            residuals = samples.values - scale * self.held
-            highest, lowest = shared(residuals, residuals, strays)
-            reach = highest - lowest + slack.max()  # an exact fit leaves no room for a rounder bias
-            start, end = max(ends[0], lowest - reach), min(ends[1], highest + reach)
-            if start > end:
-                return None
-            bias, bias_bits, shift = self._bias(scale, start, end)
-            missed = int(((least > bias + shift) | (most < bias + shift)).sum())
-            bits = scale_bits + bias_bits + STRAY_BITS * missed
-            if missed > strays or math.isinf(bits):
-                return None
-            variance = float(residuals.clip(lowest, highest).var())
-            # Wide bounds also let in a usual scale that is only near the true one.
-            if (
-                closeness > Closeness.EXACT
-                and variance > self.variance * (1 + 30 / len(low)) + rounding + scale**2 / 24
-            ):
-                return None
-            return Agreement(self.field, scale, bias, closeness, samples, most - least, missed, bits, variance)
-
-        found: list[Agreement | None] = []
-        for scale in sorted(self._usual_scales(), key=_scale_bits):
-            if all(_scale_bits(scale) + 1 < each.naming_bits + _RIVAL_BITS for each in found if each):
-                found.append(attempt(scale, _scale_bits(scale)))
-        is_open = self.may_be_odd and not samples.word_bits and not any(each and each.is_plain for each in found)
-        if is_open and closeness <= Closeness.FLICKER:
-            doubt = 6 * math.sqrt(self.variance / len(low) / (self.held.var() or 1))
-
-            def room(changes: Numbers) -> Numbers:
-                ends = np.array([shared(*biases(self.slope + change), strays) for change in changes])
-                return np.asarray((ends[:, 1] - ends[:, 0]) / samples.steps.min())
-
-            if room(np.zeros(1))[0] * samples.steps.min() > -doubt * np.ptp(self.held):
-                scale = self.slope + zoom(room, doubt, doubt / 5)
-                odd = (
-                    attempt(float(f"{scale:.{digits}e}"), 11 + 3.3 * digits + 5 * (scale < 0)) for digits in range(10)
-                )
-                found.append(next(filter(None, odd), None))
-        return _plainest(found)
-
-    def _scattered(self, closeness: Closeness) -> Agreement | None:
-        """Noise is believed only with a usual scale, and if it has no course of its own."""
-        samples, count, found = self.samples, len(self.held), []
-        for scale in self._usual_scales():
-            residuals = samples.values - scale * self.held
-            near = np.abs(residuals - np.median(residuals)) <= 5 * math.sqrt(self.variance)
-            missed = count - int(near.sum())
-            if missed > strays_among(samples) or samples.word_bits:
+            exact, rest, half = y - scale * sent, y - scale * timed, self._halves(field, scale)
+            centre, ends = float(weight @ rest), np.sort(exact[~is_code])[[self._strays, -1 - self._strays]]
+            points = [centre + n * level_doubt for n in (-3, -1.5, 0, 1.5, 3)] + [float(ends.mean())]
+            named = list(self._biases(field, scale, points, level_doubt))
+            if not named:
                 continue
-            centre, noise = float(residuals[near].mean()), float(residuals[near].std())
-            errors = residuals[near] - centre
-            free = np.polyfit(self.held[near] - self.held[near].mean(), errors, 1, full=True)[1].sum()
-            if errors @ errors > free * (1 + 10 / count) or _has_a_course(errors):
-                continue
-            doubt = 3.5 * noise / math.sqrt(count)
-            bias, bias_bits, _ = self._bias(scale, centre - doubt, centre + doubt)
-            bits, widths = _scale_bits(scale) + bias_bits + STRAY_BITS * missed, samples.steps + 5 * noise
-            if math.isfinite(bits):
-                found.append(Agreement(self.field, scale, bias, closeness, samples, widths, missed, bits, noise**2))
-        return _plainest(found)
+            naming, biases, shifts = np.array(named).T
+            offsets, widened = (biases + shifts)[:, None], np.reshape([1, 2.5], (2, 1, 1)) * spread
+            bits = self._bits(rest - offsets, half[best[0]], widened, is_code).min(axis=0) + 2
+            bits = np.minimum(bits, self._bits(exact - offsets, half[0], 1e-9 * self._step, is_code))
+            naming += scale_bits
+            bits += naming + field_bits
+            most_bits = min(most_bits, bits.min())
+            for at in np.flatnonzero(bits <= most_bits + margin_bits):
+                found.append(Line(float(bits[at]), field, scale, *map(float, (biases[at], shifts[at], naming[at]))))
+        return found
 
-    def _bias(self, scale: float, low: float, high: float) -> tuple[float, float, float]:
-        """The plainest bias, its bits, and the shift that explains the samples if one side cuts digits off."""
-        ways = []
-        for shift in (0, -self.samples.steps.min() / 2, abs(scale) / 2 * (self.field.kind != "f")):
-            if not shift or high - low < abs(shift):
-                bias, bits = _roundest(low - shift, high - shift, scale, self.field.width)
+    def _biases(self, field: Field, scale: float, points: list[float], doubt: float) -> Iterator[tuple[float, ...]]:
+        """The bits, bias and shift of each that comes near the points."""
+        reach = 6 * doubt + self._step + abs(scale) * (field.kind != "f")
+        for shift in {0, -self._step / 2, abs(scale) / 2 * (field.kind != "f")}:
+            near = [] if shift else points
+            for bias, bits in biases_near([*near, points[2] - shift], doubt, scale, field.width).items():
                 is_barred = bias and (self.samples.is_unbiased or self.samples.word_bits)
-                ways.append((bias, math.inf if is_barred else bits + 5 * bool(shift), shift))
-        return min(ways, key=lambda way: way[1])
+                if abs(bias + shift - points[2]) < reach and not is_barred:
+                    yield bits + _CUT_OFF_BITS * bool(shift), bias, shift
+
+    def agreement(self, line: Line) -> Agreement | None:
+        """The closest way in which the line gives the samples, if there is one."""
+        field, scale, samples = line.field, line.scale, self.samples
+        sent, timed, is_code, bounds = self._read(field)
+        rest, halves = samples.values - line.bias - line.shift, self._halves(field, scale)
+        errors = rest - scale * timed
+        noise = math.sqrt(np.sort(errors[~is_code] ** 2)[: -self._strays or None].mean())
+        kept = ~is_code | (np.abs(errors) <= 4 * noise + halves[0])
+        tries = [(Closeness.EXACT, scale * sent, halves[0])]
+        for (closeness, _), (low, high) in zip(self._windows, bounds, strict=True):
+            tries.append((closeness, scale * (low + high) / 2, halves[1] + abs(scale) * (high - low) / 2))
+        # Among few steps, flicker would excuse a neighbouring class.
+        is_flicker = not self._is_coarse and noise**2 <= 1.5 * np.mean((scale * np.diff(bounds[0], axis=0)) ** 2)
+        if not is_flicker:
+            del tries[2]
+        if not samples.word_bits and is_flicker and not _has_a_course(errors[kept]):
+            tries.append((Closeness.FLICKER, scale * timed, halves[0] + 5 * noise))
+        # Noise is what neither rounding nor the time between two records explains.
+        _, middle, half = tries[1]
+        excess, noise = rest - middle - (rest - middle).clip(-half, half), 1.5 * float(np.median(np.abs(errors[kept])))
+        if not samples.word_bits and noise <= _MOST_NOISE * samples.values.std() and not _has_a_course(excess[kept]):
+            tries.append((Closeness.NOISY, middle, half + 4 * noise))
+        for closeness, middle, half in sorted(tries, key=lambda each: each[0]):
+            strays = int(np.count_nonzero(kept & ~(np.abs(rest - middle) <= half)))
+            is_random = len(self._runs) >= _MANY_VALUES and (
+                closeness == Closeness.NOISY or not _has_a_course(errors[kept])
+            )
+            # With an odd scale, a like quantity can be bent into a wide allowance.
+            if strays <= self._strays and (closeness <= Closeness.FLICKER or is_usual(scale) or is_random):
+                spreads = self._spreads[field]
+                likely = (halves[1] + spreads) * np.exp(((np.abs(errors) - halves[1]) / spreads).clip(0, 5))
+                return Agreement(
+                    line, closeness, samples.take(kept), 2 * np.minimum(half, likely)[kept], strays, is_random
+                )
+        return None
 
 
 def _has_a_course(errors: Numbers) -> bool:
     """Noise shrinks when neighbours are averaged, and a drift does not."""
+    errors = errors.clip(*np.array([-3, 3]) * errors.std())  # a stray would hide it
     for size in (2, 8, 32):
         if (blocks := len(errors) // size) >= 4:
             means = errors[: blocks * size].reshape(blocks, size).mean(axis=1)
             if size * (means**2).mean() > (errors**2).mean() * (1.1 + 3 * math.sqrt(2 * (1 - 1 / size) / blocks)):
                 return True
     return False
-
-
-@lru_cache(1024)
-def _common_step(first: float, second: float, is_coarse: bool) -> float:
-    """The largest step that both are multiples of. Among few steps, an odd scale must not win the room of a step."""
-    if first not in _SCALE_BITS:
-        return min(first, second) * is_coarse
-    return second / Fraction(first / second).limit_denominator(1000).denominator
-
-
-def _scale_bits(scale: float) -> float:
-    return _SCALE_BITS[abs(scale)] + 5 * (scale < 0)
-
-
-def _plainest(found: list[Agreement | None] | list[Agreement]) -> Agreement | None:
-    ranked = sorted(filter(None, found), key=lambda each: each.naming_bits)
-    if not ranked:
-        return None
-    others = tuple(each.scale for each in ranked[1:] if each.naming_bits < ranked[0].naming_bits + _RIVAL_BITS)
-    return replace(ranked[0], other_scales=others)
-
-
-def _roundest(low: float, high: float, scale: float, width: int) -> tuple[float, float]:
-    """The number in a range that takes the fewest bits to name, and those bits."""
-    if low <= 0 <= high:
-        return 0.0, 1
-    if usual := next(
-        (
-            bias
-            for bias in (*_USUAL_BIASES, -scale * 2 ** (width - 1), -scale * 125 * 2 ** (width - 8))
-            if low <= bias <= high
-        ),
-        None,
-    ):
-        return usual, 5
-    middle = float(low + high) / 2
-    digits = next((n for n in range(15) if low <= float(f"{middle:.{n}e}") <= high), 15)
-    rounded = f"{middle:.{digits}e}"
-    return float(rounded), 6 + math.log2(abs(float(rounded.partition("e")[0])) * 10**digits)
-
-
-def surprise_bits(samples: Samples, widths: Numbers) -> float:
-    """What it takes to write the values down to these widths without a field.
-
-    The best of three guesses counts: the value stays, it keeps its slope, or all lie on one smooth curve.
-    """
-    times_s, values = samples.times_s, samples.values
-    staying, longest_rests = _corrections(samples, widths, keeps_slope=False)
-    guesses = [staying, _corrections(samples, widths, keeps_slope=True)[0]]
-    for degree in (0, 1, 3, 8):
-        if degree <= max(1, samples.changes // 3) and degree < len(np.unique(times_s)):
-            curve = np.polynomial.Chebyshev.fit(times_s, values, degree, full=True)[0]
-            errors = np.abs(values - curve(times_s)) / widths
-            named = np.log2(1 + 4 * np.abs(curve.coef) / np.median(widths)).sum()
-            if errors.max() <= 0.75 and np.mean(errors**2) < 0.11:  # the curve, rounded
-                guesses.append(named + sum(longest_rests[: degree + 1]) + 3 * np.count_nonzero(errors > 0.55))
-            elif np.mean(errors > 1) > 0.5:
-                guesses.append(named + np.log2(4 * errors[errors > 1] - 2).sum())
-    return float(min(guesses))
-
-
-def _corrections(samples: Samples, widths: Numbers, *, keeps_slope: bool) -> tuple[float, list[float]]:
-    """The bits to say when and by how much a guess must be corrected; and those for when alone, the most first."""
-    level_bits = max(1.0, math.log2(len(np.unique(samples.values))))
-    total, rests, seen = 0.0, [], set()
-    last, last_s, last_value, slope = -1, 0.0, 0.0, 0.0
-    for row, (time_s, value, width) in enumerate(np.column_stack([samples.times_s, samples.values, widths]).tolist()):
-        if (error := abs(value - last_value - slope * (time_s - last_s)) / width) > 0.99:
-            total += min(math.log2(4 * error - 1.96), level_bits if value in seen else math.inf)
-            rests.append(math.log2(row - last))
-            if keeps_slope and last >= 0 and time_s > last_s:
-                slope = (value - last_value) / (time_s - last_s)
-            last, last_s, last_value = row, time_s, value
-        seen.add(value)
-    return total + sum(rests), sorted(rests, reverse=True)

@@ -40,11 +40,11 @@ def _count(mask: Mask) -> Numbers:
     return np.asarray(np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.float64))
 
 
-def _number_bits(old: NDArray[np.int8], new: NDArray[np.int8], is_signed: bool) -> Numbers:
+def _number_bits(old: NDArray[np.int8], new: NDArray[np.int8]) -> Numbers:
     """By top bit and width: what bits cost more as one number than apart. Each has a row, the highest first."""
     steps, carrying_step = new - old, 2 * old - 1
     flipped, total = steps != 0, steps.shape[1]
-    flips, links, upper = _count(flipped), np.zeros((len(old), MAX_WIDTH)), -steps if is_signed else steps
+    flips, links, upper = _count(flipped), np.zeros((len(old), MAX_WIDTH)), steps
     for depth in range(1, min(MAX_WIDTH, len(old))):
         upper, own = upper[:-1], flipped[depth:]
         stays, may_carry = upper == 0, upper == carrying_step[depth:]
@@ -58,7 +58,7 @@ def _number_bits(old: NDArray[np.int8], new: NDArray[np.int8], is_signed: bool) 
         upper = (2 * upper + steps[depth:]).clip(-2, 2)
     # Under a bit that flips all the time, any order is that of a slope's low bits.
     links[flips > 0.35 * total + 10] = links[flips > 0.35 * total + 10].clip(0)
-    return links.cumsum(axis=1) + is_signed * np.where(_WIDTHS > 4, _SIGN_BITS, 20)
+    return links.cumsum(axis=1)
 
 
 def _turned(costs: Numbers, position: int) -> Numbers:
@@ -81,9 +81,9 @@ class Layout:
         pairs = pairs[np.unique(np.ascontiguousarray(pairs).view(f"V{size // 4}"), return_index=True)[1]]
         self._old, self._new = np.vsplit(np.unpackbits(pairs.T.copy(), axis=0, bitorder="little").view(np.int8), 2)
         self._is_set = np.unpackbits(np.bitwise_and.reduce(records), bitorder="little") > 0
-        # By style, sign, start and width.
-        self._costs = np.concatenate([self._field_bits(False, 0), self._field_bits(True, big_endian_bits)])
-        costs = self._costs.min(axis=1)
+        self._pairs = pairs.reshape(-1, records.shape[1])
+        # By style, start and width.
+        costs = self._costs = np.concatenate([self._field_bits(False, 0), self._field_bits(True, big_endian_bits)])
         # By style and position: the cheapest way to cover all before it, and all after it.
         self._before, self._after = np.full((2, len(_STYLES), size + MAX_WIDTH + 1), math.inf)
         self._before[:, 0], self._after[:, size] = [_PACKED_BITS * is_packed for _, is_packed in _STYLES], 0
@@ -96,7 +96,7 @@ class Layout:
             ahead[:, 0] = _turned((costs[:, start] + ahead).min(axis=1), start)
 
     def _field_bits(self, is_big: bool, order_bits: float) -> Numbers:
-        """By packing, sign, start and width."""
+        """By packing, start and width."""
         size, varies = self._size, (self._old != self._new).any(axis=1)
         order, starts = np.arange(size) ^ 7 * is_big, np.arange(size)[:, None]
         ends, is_in_a_byte = np.minimum(starts + _WIDTHS, size), starts % 8 + _WIDTHS <= 8
@@ -106,38 +106,52 @@ class Layout:
             counts = np.concatenate([[0], np.cumsum(mask[order])])
             return np.asarray(counts[ends] - counts[starts])
 
-        links = np.array([_number_bits(self._old[falling], self._new[falling], sign) for sign in (False, True)])
-        costs = links[:, tops, _WIDTHS - 1] + np.tile(_SHAPE_BITS, (size // 8, 1))[:, None] + order_bits * ~is_in_a_byte
+        costs = _number_bits(self._old[falling], self._new[falling])[tops, _WIDTHS - 1] + order_bits * ~is_in_a_byte
+        costs = costs + np.tile(_SHAPE_BITS, (size // 8, 1))
         # Unused bits are ones, and a number seldom stays at the very top of its range.
         is_set = np.append(self._is_set[falling], [False] * 3)
         costs += (is_set[tops] & is_set[tops + 1]) * (1 + (is_set[tops + 2] & is_set[tops + 3]))
         # A spare byte is all ones or zeros. Any other is likelier the top of a number that moves little.
         ones, is_busy = count(self._is_set), (varies | self._is_taken).reshape(-1, 8).any(axis=1)[starts // 8]
-        part = np.where(is_busy, np.reshape([0.1, 0.7], (2, 1, 1, 1)) + 0.3 * (ones % _WIDTHS > 0), math.inf)
+        part = np.where(is_busy, np.reshape([0.1, 0.7], (2, 1, 1)) + 0.3 * (ones % _WIDTHS > 0), math.inf)
         spare = np.where(_WIDTHS == 8, np.select([ones == 8, ones == 0], [0, 0.7], 2.8), part)
         costs = np.where(count(varies), costs, np.where(is_in_a_byte, spare, math.inf))
         costs = np.where(count(self._is_taken), np.where(_WIDTHS == 1, 0, math.inf), costs)
         costs[..., starts + _WIDTHS > size] = math.inf
         return np.insert(costs, 0, math.inf, axis=-1)
 
+    def _sign_bits(self, field: Field) -> float:
+        """What speaks for a sign: the steps that it makes shorter, against those that it makes longer."""
+        unsigned, signed = (field._replace(kind=kind).read(self._pairs).reshape(-1, 2) for kind in ("u", "s"))
+        has_value = (unsigned < 2**field.width - 1).all(axis=1)
+        odds = np.log2(np.abs(np.diff(unsigned[has_value])).clip(1) / np.abs(np.diff(signed[has_value])).clip(1))
+        # Large jumps are shorter either way by chance.
+        return float((odds * np.abs(odds).clip(0, 3) / 2).sum()) - _SIGN_BITS if field.width > 4 else -20
+
     def bits_against(self, field: Field) -> float:
-        """By how much the likeliest layout that has this field is behind the likeliest of all."""
+        """By how much the likeliest layout that has this field is behind the likeliest of all.
+
+        All this is a guess, so a long way behind counts for less than its length. Nothing is held against a float.
+        """
+        if field.kind == "f" or field.width > MAX_WIDTH:
+            return 0
         totals = []
         for style, (is_big, _) in enumerate(_STYLES):
             if is_big == field.is_big or field.start % 8 + field.width <= 8:
                 start = field.bits[-1] ^ 7 if is_big else field.bits[0]
-                own = self._costs[style, int(field.kind == "s"), start, field.width]
+                own = self._costs[style, start, field.width]
                 totals.append(self._before[style, start] + own + self._after[style, start + field.width])
-        return max(0, float(min(totals) - self._before[:, self._size].min()))
+        sign_bits = max(0, self._sign_bits(field) * (-1 if field.kind == "s" else 1))
+        return 4 * math.log2(1 + max(0, min(totals) - self._before[:, self._size].min() + sign_bits) / 4)
 
     def fields(self) -> Iterator[Field]:
         """Those of the likeliest layout."""
         start, turns = 0, self._before[:, 0]
         while start < self._size:
-            costs = self._costs[:, :, start] + (self._after[:, start : start + MAX_WIDTH + 1] + turns[:, None])[:, None]
-            style, sign, width = map(int, np.unravel_index(np.argmin(costs), costs.shape))
-            field = usual_form(Field(start, width, "s" if sign else "u", _STYLES[style][0]))
+            costs = self._costs[:, start] + self._after[:, start : start + MAX_WIDTH + 1] + turns[:, None]
+            style, width = map(int, np.unravel_index(np.argmin(costs), costs.shape))
+            field = usual_form(Field(start, width, "u", _STYLES[style][0]))
             if not self._is_taken[field.bits[0]]:
-                yield field
+                yield field._replace(kind="s") if self._sign_bits(field) > 0 else field
             start += width
             turns = _turned(np.where(np.arange(len(_STYLES)) == style, 0, math.inf), start)

@@ -39,6 +39,12 @@ class Series:
         """The position of the last record at or before each time."""
         return np.maximum(np.searchsorted(self.times_s, times_s, "right") - 1, 0)
 
+    def between(self, times_s: Numbers) -> tuple[Rows, Numbers]:
+        """What `held` gives, and the share of the way from there to the next record."""
+        at = self.held(times_s)
+        gaps_s = self.times_s[np.minimum(at + 1, len(self.times_s) - 1)] - self.times_s[at]
+        return at, ((times_s - self.times_s[at]) / (gaps_s + 1e-12)).clip(0, 1)
+
     def covers(self, times_s: Numbers) -> Mask:
         at = self.held(times_s)
         next_s = self.times_s[np.minimum(at + 1, len(self.times_s) - 1)]

@@ -1,7 +1,7 @@
 """From a rough likeness to the very bits of a field.
 
 Rough fields are cheap, and one of them follows any real field closely. From there each end of the field is moved in
-turn, first by least squares and then by how plain a scale and bias the samples allow.
+turn, first by least squares and then by the bits of its likeliest line and of its place in the layout.
 """
 
 import math
@@ -14,23 +14,24 @@ import numpy as np
 from fieldcan.fields._agreement import (
     STRAY_BITS,
     Agreement,
-    agreement,
+    Comparison,
+    Line,
     lines_through,
     may_be_no_value,
-    no_value_codes,
     numbers_at,
 )
 from fieldcan.fields._field import Field, Kind, Numbers, Records, byte_fields, usual_form
+from fieldcan.fields._layout import MAX_WIDTH, Layout
 from fieldcan.fields._places import Places
 from fieldcan.fields._series import Samples, Series, zoom
 
 LEAD_BITS = 4
 """By which the likeliest must beat another that would give other values."""
-MAX_WIDTH = 32
-_SHORTLIST_BITS, _LAG_BITS = 12, 8
+_SHORTLIST_BITS, _LAG_BITS = 14, 8
 _MAX_LAG_S = 1.0
 _MOST_FREEDOM = 80
-"""Errors of neighbouring samples are alike, so more samples than this do not count as more."""
+_SLIGHT = 0.005
+"""Of the range of a signal. Values that differ by less count as the same."""
 _NEAR = 0.3
 _MANY_LEVELS = 20
 _SEEN_RECORDS = 40_000
@@ -95,75 +96,85 @@ def layout_bits(field: Field) -> float:
     return min(bits, 2 + field.width) + rarities + field.width / 64
 
 
-def _favour_bits(records: Records, field: Field, rival: Field) -> float | None:
-    """How much the records speak for a field against one with another top; None if both give the same course.
+def values_of(line: Line, records: Records) -> Numbers:
+    """With NaN where it may say that there is no value."""
+    return rough_numbers([line.field], records)[0] * line.scale + line.bias
 
-    Upper bits are part of a number if it wraps or jumps where they flip, and a neighbour's if it goes on as ever.
-    """
-    narrow, wide = sorted((field, rival), key=lambda each: each.width)
-    numbers = Places.cut(records, [narrow, wide])[1]
-    is_code = (narrow.width >= 8) & may_be_no_value(narrow, numbers[0]) | may_be_no_value(wide, numbers[1])
-    steps, wide_steps = np.diff(numbers[:, ~is_code])
-    if not (differs := steps != wide_steps).any():
-        return None
-    if narrow.width == wide.width:  # only the sign differs
-        odds = np.log2(np.abs(steps[differs] / wide_steps[differs]))
-    else:
-        sizes = np.frexp(steps)[1]
-        usual = (np.bincount(sizes[~differs], minlength=sizes.max() + 1) + 0.1) / (len(sizes) - differs.sum() + 1)
-        odds = (np.maximum(sizes - 1, 0) - narrow.width - np.log2(usual[sizes]))[differs]
-    bits = float(odds.clip(-STRAY_BITS, STRAY_BITS).sum().clip(-2 * STRAY_BITS, 2 * STRAY_BITS))
-    return bits if field is wide else -bits
+
+def slight_difference(values: Numbers, samples: Samples) -> float:
+    """Up to which other values count as the same."""
+    return max(_SLIGHT * float(np.fmax.reduce(values) - np.fmin.reduce(values)), 0.501 * float(samples.steps.max()))
 
 
 @dataclass(frozen=True)
 class Trace:
-    """`ways` are the fields that agree, the likeliest first, each with the bits that speak against it."""
+    """`lines` are the ways in which a field there might give the samples, the likeliest first."""
 
     field: Field
-    samples: Samples
-    """On the clock of the series, and only those that it covers."""
+    comparison: Comparison
     variance: float
-    """Of what the best line through the field leaves of them."""
-    ways: list[tuple[float, Agreement]]
-    rival: Field | None
-    """One that is about as likely, but gives other values in records that have no sample."""
+    """Of what the best line through the field leaves of the samples."""
+    lines: list[Line]
+
+    def agreement(self, taken: frozenset[int] = frozenset()) -> Agreement | None:
+        """The likeliest line without `taken` bits that does give the samples."""
+        lines = [line for line in self.lines if taken.isdisjoint(line.field.bits)]
+        near = [line for line in lines[:8] if line.bits < lines[0].bits + LEAD_BITS]
+        return next(filter(None, map(self.comparison.agreement, near)), None)
+
+    def rival(self, chosen: Line, taken: frozenset[int]) -> Line | None:
+        """The likeliest line that gives other values somewhere, unless all of those together are unlikely."""
+        records = self.comparison.series.excerpt(_SEEN_RECORDS)
+        values = values_of(chosen, records)
+        slight, chances, rivals = slight_difference(values, self.comparison.samples), [0.0, 0.0], []
+        for line in self.lines[:150]:
+            if taken.isdisjoint(line.field.bits):
+                differs = bool((np.abs(values_of(line, records) - values) > slight).any())
+                chances[differs] += 2 ** (self.lines[0].bits - line.bits)
+                rivals += [line] * differs
+        return rivals[0] if chances[True] * 2**LEAD_BITS > chances[False] else None
 
 
-def trace(series: Series, seed: Field, samples: Samples, barred: frozenset[int], most_variance: float) -> Trace:
+def trace(
+    series: Series,
+    seed: Field,
+    samples: Samples,
+    barred: frozenset[int],
+    layout: Callable[[], Layout],
+    most_variance: float,
+) -> Trace:
     """The field around `seed`, without `barred` bits, that follows the samples best.
 
-    It has no ways if it leaves more than `most_variance` beyond rounding.
+    It has no lines if it leaves more than `most_variance` beyond rounding.
     """
     with np.errstate(all="ignore"):  # what is no float overflows when read as one
-        return _Tracer(series, samples, barred).trace(seed, most_variance)
+        return _Tracer(series, samples, barred, layout).trace(seed, most_variance)
 
 
 class _Tracer:
-    def __init__(self, series: Series, samples: Samples, barred: frozenset[int]) -> None:
-        self._series, self._samples, self._barred = series, samples, barred
+    def __init__(self, series: Series, samples: Samples, barred: frozenset[int], layout: Callable[[], Layout]) -> None:
+        self._series, self._samples, self._barred, self._layout = series, samples, barred, layout
         self._glides = False
-        self._levels = len(np.unique(samples.values))
         # The errors of few values need not average out.
-        self._rounding = float(np.mean(samples.steps**2)) / (4 if self._levels < _MANY_LEVELS else 12)
+        self._rounding = float(np.mean(samples.steps**2)) / (4 if len(set(samples.values)) < _MANY_LEVELS else 12)
         self._freedom = min(len(samples.values), 4 * samples.changes, _MOST_FREEDOM) - 2
         self._misfits: dict[Field, float] = {}
-        self._ways: dict[Field, tuple[float, Agreement] | None] = {}
+        self._found: dict[Field, list[Line]] = {}
 
     def trace(self, seed: Field, most_variance: float) -> Trace:
         field = self._climb(seed, self._misfit_bits)
         if self._retime(field):
             field = self._climb(field, self._misfit_bits)
-        is_near = self._lines([field])[0][0] <= min(most_variance + self._rounding, _NEAR * self._samples.values.var())
-        # Without a bias, or as a word, only the whole width will do.
-        nearest = self._aligned(field) if self._samples.is_unbiased or self._samples.word_bits else self._bottoms(field)
-        if self._levels == 2:  # a switch passes for the sign of whatever lies below it
-            nearest.append(Field(field.bits[-1], 1))
-        if is_near and np.isfinite(self._whole_bits([field, *nearest], 8)).any():
-            self._climb(field, self._whole_bits)
-        ways = self._settled()
-        field = ways[0][1].field if ways else field
-        return Trace(field, self._samples, float(self._lines([field])[0][0]), ways, self._rival(ways))
+        comparison = Comparison(self._series, self._samples, self._glides)
+        if self._lines([field])[0][0] <= min(most_variance + self._rounding, _NEAR * self._samples.values.var()):
+            whole_bits, own = partial(self._whole_bits, comparison), set(field.bits) | set(seed.bits)
+            starts = [field, *self._possible([each for each in self._layout().fields() if own & set(each.bits)])]
+            starts += self._aligned(field) + [Field(bit, 1) for bit in own - self._barred]
+            self._climb(starts[int(np.argmin(whole_bits(starts)))], whole_bits)
+        lines = sorted(line for each in self._found.values() for line in each)
+        lines = [line for line in lines if line.bits < lines[0].bits + _SHORTLIST_BITS]
+        field = lines[0].field if lines else field
+        return Trace(field, comparison, float(self._lines([field])[0][0]), lines)
 
     def _climb(self, field: Field, cost: Callable[[list[Field]], Numbers]) -> Field:
         for moves in (self._tops, self._bottoms, self._aligned, self._tops, self._bottoms):
@@ -226,24 +237,20 @@ class _Tracer:
             self._misfits |= {field: each + layout_bits(field) for field, each in zip(new, bits, strict=True)}
         return np.array([self._misfits[field] for field in fields])
 
-    def _whole_bits(self, fields: list[Field], most: int = 14) -> Numbers:
-        misfits = self._misfit_bits(fields)
-        for at in np.argsort(misfits + [field.width / 2 * (not self._ways) for field in fields])[:most]:
-            if misfits[at] <= misfits.min() + _SHORTLIST_BITS and (field := fields[at]) not in self._ways:
-                rival = min(filter(None, self._ways.values()), key=lambda way: way[0], default=(0, None))[1]
-                found = agreement(self._series, field, self._samples, self._glides, rival)
-                self._ways[field] = (self._bits_against(found), found) if found else None
-        return np.array([way[0] if (way := self._ways.get(field)) else math.inf for field in fields])
+    def _whole_bits(self, comparison: Comparison, fields: list[Field]) -> Numbers:
+        places = np.array([self._place_bits(field) for field in fields])
+        rough = self._misfit_bits(fields) + places
+        for at in np.argsort(rough)[:10]:
+            if rough[at] <= rough.min() + 2 * _SHORTLIST_BITS and fields[at] not in self._found:
+                best = min((line.bits for each in self._found.values() for line in each), default=math.inf)
+                self._found[fields[at]] = comparison.lines(fields[at], places[at], best, 2 * LEAD_BITS)
+        return np.array([min((line.bits for line in self._found.get(each, ())), default=1e9) for each in fields])
 
-    def _bits_against(self, way: Agreement) -> float:
-        excused = len(self._samples.values) - len(way.samples.values)
-        misfit = float(self._variance_bits(np.array(way.variance))) + STRAY_BITS * math.log2(1 + excused)
-        if self._levels < _MANY_LEVELS / 2:  # a switch's neighbours below it would hide in its rounding
-            numbers = way.field.read(self._series.records[self._series.held(way.samples.times_s)])
-            misfit += 3 * math.log2(max(1, len(np.unique(numbers)) / self._levels))
-        if self._samples.is_unbiased and way.scale < 0.1 and way.field.type == "u32" and way.field.start % 8 == 0:
-            misfit -= 3  # a clock only grows, and in fewer bits its seconds would soon wrap
-        return misfit + layout_bits(way.field) + way.doubt_bits
+    def _place_bits(self, field: Field) -> float:
+        """What speaks against a field without any sample."""
+        # A clock only grows, and in fewer bits its seconds would soon wrap.
+        is_short = self._samples.is_unbiased and field.width < 32
+        return self._layout().bits_against(field) + layout_bits(field) / 2 + 8 * is_short
 
     def _retime(self, field: Field) -> bool:
         """Each channel of an instrument has a little delay, and either repeats the records or measures between them."""
@@ -269,51 +276,3 @@ class _Tracer:
         if is_changed := bool(lag_s or self._glides):
             self._misfits.clear()
         return is_changed
-
-    def _jumps(self, field: Field, scale: float, large: float) -> int:
-        """The count of its large steps in all records. A field that is too narrow, or lacks its sign, has more."""
-        numbers = field.read(self._series.excerpt(_SEEN_RECORDS))
-        compared = field.read(self._series.records[self._series.held(self._samples.times_s)])
-        numbers = numbers[np.isfinite(numbers) & ~np.isin(numbers, np.setdiff1d(no_value_codes(field), compared))]
-        return int(np.count_nonzero(np.abs(np.diff(numbers) * scale) > large))
-
-    def _settled(self) -> list[tuple[float, Agreement]]:
-        """The ways that were found, ranked by the records that have no sample too."""
-        if not any(self._ways.values()):
-            return []
-        least, best = min(filter(None, self._ways.values()), key=lambda way: way[0])
-        tops = [best.field, *self._tops(best.field)]
-        misfits = self._misfit_bits(tops)
-        alike = [field for field, bits in zip(tops, misfits, strict=True) if bits < misfits[0] + _SHORTLIST_BITS]
-        large = max(float(np.ptp(self._samples.values)) / 2, 1.5 * abs(best.scale) * (best.field.kind != "f"))
-        alike.sort(key=lambda field: (self._jumps(field, best.scale, large), self._misfits[field]))
-        self._whole_bits(alike[:4] + sorted(alike, key=self._misfits.__getitem__)[:3])
-        ways = [way for way in self._ways.values() if way and way[0] < least + 2 * _SHORTLIST_BITS]
-        jumps = {way.field: self._jumps(way.field, way.scale, large) for _, way in ways}
-        calm_tops = {(field.bits[-1], field.kind) for field, each in jumps.items() if each <= 1.1 * min(jumps.values())}
-        calm = [field for field in jumps if (field.bits[-1], field.kind) in calm_tops]
-        widest = max(field.width for field in calm)
-        ways = [(bits + STRAY_BITS * (way.field not in calm and way.field.width <= widest), way) for bits, way in ways]
-        leader = min(calm, key=lambda field: (jumps[field], field.width))
-        # A wider one that jumps may still be right, as after a reset. A new leader is held against the rest.
-        for _ in range(2):
-            favours = self._favours(leader, list(jumps))
-            ranked = sorted(((bits + favours.get(way.field, 0), way) for bits, way in ways), key=lambda way: way[0])
-            leader = ranked[0][1].field
-        return ranked
-
-    def _favours(self, field: Field, others: list[Field]) -> dict[Field, float]:
-        """The bits for the field against each other one whose top or sign only matters where there is no sample."""
-        records = self._series.excerpt(_SEEN_RECORDS)
-        compared = self._series.records[self._series.held(self._samples.times_s)]
-        compared = compared[~may_be_no_value(field, field.read(compared)) | (field.width < 8)]
-        numbers = field.read(compared)
-        alike = (each for each in self._tops(field) if len(np.unique(each.read(compared) - numbers)) == 1)
-        tops = {(each.bits[-1], each.kind): each for each in alike}
-        met = {other: top for other in others if (top := tops.get((other.bits[-1], other.kind)))}
-        favours = {top: _favour_bits(records, field, top) for top in set(met.values())}
-        return {other: bits for other, top in met.items() if (bits := favours[top]) is not None}
-
-    def _rival(self, ways: list[tuple[float, Agreement]]) -> Field | None:
-        near = [way.field for bits, way in ways if bits < ways[0][0] + LEAD_BITS]
-        return next(iter(self._favours(near[0], near)), None) if near else None

@@ -184,7 +184,7 @@ def _best_outcome(streams: Sequence[Stream], columns: dict[str, Column], table: 
 
 def _entry(name: str, column: Column, match: Match) -> Entry:
     way, stream = match.chosen, match.stream
-    field, samples = way.field, way.samples
+    line, field, samples = way.line, way.line.field, way.samples
     numbers, compared = field.read(stream.records), field.read(stream.records[stream.held(samples.times_s)])
     unmet = np.setdiff1d(np.intersect1d(no_value_codes(field), numbers), compared)
     rest = numbers[~np.isin(numbers, unmet)]
@@ -198,28 +198,25 @@ def _entry(name: str, column: Column, match: Match) -> Entry:
         f"{samples.values.max():.7g} agree {_CLOSENESS[way.closeness]}; {match.evidence_bits:,.0f} bits of evidence."
     )
     doubts = [f"{twin} has the same values." for twin in match.twins]
-    near = [other.field for bits, other in match.trace.ways if bits < match.trace.ways[0][0] + LEAD_BITS]
+    near = {other.field for other in match.trace.lines if other.bits < line.bits + LEAD_BITS}
     if widths := sorted({other.width for other in near} - {field.width}):
         doubts.append(
             f"The log leaves its width open: {min(*widths, field.width)} to {max(*widths, field.width)} bits fit."
         )
-    if field.kind == "u" and field.width >= 8 and not way.bias and field._replace(kind="s") in near:
+    if field.kind == "u" and field.width >= 8 and not line.bias and field._replace(kind="s") in near:
         doubts.append("It was never negative, so it may have a sign.")
     if others := [
-        bits_text(other) for other in near if other.is_big != field.is_big and other.width == field.width > 8
+        bits_text(other) for other in sorted(near) if other.is_big != field.is_big and other.width == field.width > 8
     ]:
         doubts.append(f"The other byte order fits too, as {others[0]}.")
-    if way.other_scales:
-        scales = " or ".join(f"{each:g}" for each in way.other_scales[:3])
-        doubts.append(f"The reference's rounding also allows the scale {scales}.")
     signal = LearntSignal(
         name,
         *stream.identity[:2],
         field,
         stream.page,
         "signal",
-        way.scale,
-        way.bias,
+        line.scale,
+        line.bias,
         column.unit,
         column.name,
         evidence,
@@ -227,4 +224,4 @@ def _entry(name: str, column: Column, match: Match) -> Entry:
         tuple(map(int, codes)),
         bool(is_top) or bool(column.word_bits),
     )
-    return Entry(signal, stream, match.trace.samples)
+    return Entry(signal, stream, match.trace.comparison.samples)

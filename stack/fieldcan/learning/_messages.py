@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldcan.fields._field import Field, Numbers, Records
+from fieldcan.fields._layout import Layout
 from fieldcan.fields._series import Series
 from fieldcan.fields._structure import MAX_PAGES, Part, find_multiplexer, propose
 from fieldcan.j1939._identifier import TRANSPORT_PGNS, Message, is_pdu2, parse_identifier
@@ -47,10 +48,17 @@ class Stream(Series):
     def barred(self) -> frozenset[int]:
         return frozenset(self.multiplexer.bits if self.multiplexer and self.page is not None else ())
 
+    @property
+    def _big_endian_bits(self) -> float:
+        return 3 if self.identity.is_extended else 0.5  # J1939 is little-endian
+
     @cached_property
     def parts(self) -> list[Part]:
-        big_endian_bits = 3 if self.identity.is_extended else 0.5  # J1939 is little-endian
-        return propose(self.excerpt(_PROPOSED_FROM_RECORDS), self.barred, big_endian_bits)
+        return propose(self.excerpt(_PROPOSED_FROM_RECORDS), self.barred, self._big_endian_bits)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.excerpt(_PROPOSED_FROM_RECORDS), self.barred, self._big_endian_bits)
 
 
 def read_streams(log: Log, source: int | None) -> tuple[list[Stream], list[str]]:

@@ -3,14 +3,25 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from fieldcan.fields._agreement import STRAY_BITS, Agreement, Closeness, may_be_no_value, numbers_at, surprise_bits
+from fieldcan.fields._agreement import STRAY_BITS, Agreement, Closeness, Line, may_be_no_value
 from fieldcan.fields._field import Field
+from fieldcan.fields._scaling import is_usual
 from fieldcan.fields._series import Samples, spread_evenly
-from fieldcan.fields._tracing import LEAD_BITS, Trace, layout_bits, rough_fields, rough_numbers, trace, varying_bits
+from fieldcan.fields._surprise import flip_counts, surprise_bits
+from fieldcan.fields._tracing import (
+    LEAD_BITS,
+    Trace,
+    layout_bits,
+    rough_fields,
+    rough_numbers,
+    slight_difference,
+    trace,
+    values_of,
+)
 from fieldcan.learning._clock import Clock
 from fieldcan.learning._messages import Stream
 from fieldcan.learning._reference import FEWEST_VALUES
@@ -18,10 +29,9 @@ from fieldcan.learning._signal import bits_text, place_text
 
 ENOUGH_BITS = 7
 """Beyond what it takes to name the field: by chance, one column in 2 ** 7 would get that far."""
-_MOST_ROWS, _ROUGH_ROWS = 1_500, 300
+_MOST_ROWS, _ROUGH_ROWS = 1_000, 300
 _SEEDS = 5
-_FEW_LEVELS, _MANY_VALUES = 8, 30
-_SLIGHT_OFFSET, _SLIGHT_GAIN = 0.004, 0.1
+_FEW_LEVELS, _PLAIN_BITS = 8, 11
 _TOO_EVEN = "changes too little or too evenly to prove a field"
 
 
@@ -29,28 +39,29 @@ _TOO_EVEN = "changes too little or too evenly to prove a field"
 class Match:
     stream: Stream
     trace: Trace
-    search_bits: float
     chosen: Agreement
+    evidence_bits: float
+    rival: Line | None = None
+    """One that is about as likely as the chosen line, and gives other values."""
     twins: list["Match"] = field(default_factory=list)
     """Other places that give the column as well."""
 
-    @cached_property
-    def evidence_bits(self) -> float:
-        way = self.chosen
-        return surprise_bits(way.samples, way.widths) - way.naming_bits - layout_bits(way.field) - self.search_bits
+    @property
+    def line(self) -> Line:
+        return self.chosen.line
 
-    @cached_property
-    def misfit_bits(self) -> float:
-        """Compares two fields for one column. Only what rounding does not explain counts."""
-        rounding = float(np.mean(self.trace.samples.steps**2)) / 12
-        return math.log2(rounding if self.chosen.closeness == Closeness.EXACT else self.chosen.variance + rounding) / 2
+    @property
+    def doubt_bits(self) -> float:
+        """Compares two columns for one field."""
+        return self.line.naming_bits + STRAY_BITS * (self.chosen.closeness + self.chosen.strays)
 
     @cached_property
     def needed(self) -> frozenset[int]:
         """The bits that it has however wide it is."""
-        least = self.trace.ways[0][0]
-        spans = [frozenset(way.field.bits) for bits, way in self.trace.ways if bits < least + 2 * LEAD_BITS]
-        return frozenset.intersection(*spans) or spans[0]
+        near = {line.field for line in self.trace.lines if line.bits < self.line.bits + 2 * LEAD_BITS}
+        return frozenset(self.line.field.bits).intersection(*(each.bits for each in near)) or frozenset(
+            self.line.field.bits
+        )
 
     def meets(self, other: "Match") -> bool:
         """Whether both can be in one frame."""
@@ -62,30 +73,24 @@ class Match:
     def clashes(self, other: "Match") -> bool:
         return self.meets(other) and not self.needed.isdisjoint(other.needed)
 
+    def follows(self, other: "Match") -> bool:
+        """Whether all through the log its values are the other's last or next."""
+        ours, theirs = (values_of(each.line, each.stream.records) for each in (self, other))
+        at, slight = other.stream.held(self.stream.times_s), slight_difference(ours, self.chosen.samples)
+        return not (np.abs(ours - [theirs[at], theirs[np.minimum(at + 1, len(theirs) - 1)]]) > slight).all(axis=0).any()
+
     def what_is_open(self) -> str | None:
         """Why its values in the log are in doubt, though it is the column's place."""
-        way, samples = self.chosen, self.chosen.samples
-        if rival := self.trace.rival:
-            return f"fits {self} and {bits_text(rival)}, which differ in frames that the reference does not cover"
-        if scales := [each for each in way.other_scales if abs(each / way.scale - 1) > _SLIGHT_GAIN]:
-            return f"fits {self} with the scales {way.scale:g} and {scales[0]:g}"
-        # Wide allowances let in a round offset that is only near the true one.
-        timings = (numbers_at(self.stream, [way.field], samples.times_s, glides=each)[0] for each in (False, True))
-        errors = min(
-            (samples.values - way.scale * numbers - way.bias for numbers in timings),
-            key=lambda each: np.median(np.abs(each - np.median(each))),
-        )
-        excess = float(np.median(errors))
-        # It takes many values to tell a sender that cuts digits off from a field that lacks its low bits.
-        rounding = max(samples.steps.max(), abs(way.scale) * (len(samples.values) >= _MANY_VALUES)) * 0.6
-        chance = 2.5 * math.sqrt(min(way.variance, errors.var()) / len(errors))
-        allowed = max(rounding, chance, _SLIGHT_OFFSET * np.ptp(samples.values))
-        if way.closeness > Closeness.EXACT and abs(excess) > allowed:
-            return f"fits {self} with offsets from {way.bias:g} to {way.bias + excess:.4g}"
-        return None
+        line, rival = self.line, self.rival
+        if rival is None:
+            return None
+        if (rival.scale, rival.bias) == (line.scale, line.bias):
+            return f"fits {self} and {bits_text(rival.field)}, which differ in frames that the reference does not cover"
+        ours, theirs = (f"the scale {each.scale:.7g} and offset {each.bias:.7g}" for each in (line, rival))
+        return f"fits {self} with {ours}, and {bits_text(rival.field)} with {theirs}"
 
     def __str__(self) -> str:
-        return place_text(self.stream, self.chosen.field)
+        return place_text(self.stream, self.line.field)
 
 
 @dataclass
@@ -106,8 +111,21 @@ class Search:
             stream: [each for each in rough_fields(stream.excerpt(4_000)) if stream.barred.isdisjoint(each.bits)]
             for stream in streams
         }
-        varying = sum(len({bit // 8 for bit in varying_bits(stream.records)}) for stream in streams)
-        self._search_bits = math.log2(max(varying, 2))
+        self._flips = {stream: flip_counts(stream.records) for stream in streams}
+        self._counts = np.sort([count for each in self._flips.values() for count, _ in set(each.values())])
+
+    def _evidence_bits(self, stream: Stream, way: Agreement) -> float:
+        """A field is named by its calmest bit, and only those that are about as calm could have been taken for it."""
+        flips, line = self._flips[stream], way.line
+        calmest = min(flips[bit][0] for bit in line.field.bits if bit in flips)
+        others = np.searchsorted(self._counts, 2 * max(calmest, way.samples.changes), "right")
+        naming_bits = (
+            math.log2(others)
+            + min(stream.layout.bits_against(line.field), layout_bits(line.field) + 1)
+            + line.naming_bits
+        )
+        naming_bits += ENOUGH_BITS * (way.samples.changes < 2)  # many things happen once, and at the same moment
+        return surprise_bits(way.samples, way.widths) - naming_bits - STRAY_BITS * way.strays
 
     def on(self, clock: Clock, columns: Mapping[str, Samples], start_s: float, end_s: float) -> Outcome:
         """Searches the log between these times."""
@@ -119,7 +137,7 @@ class Search:
                 left_out[name] = f"has fewer than {FEWEST_VALUES} values in the time of the log"
             elif not samples.changes:
                 left_out[name] = "is constant in the time of the log"
-            elif surprise_bits(samples, samples.steps) < self._search_bits + ENOUGH_BITS:
+            elif surprise_bits(samples, samples.steps) < ENOUGH_BITS + 3:
                 left_out[name] = _TOO_EVEN
             else:
                 shared[name] = samples
@@ -149,7 +167,12 @@ class Search:
         for stream, fields in self._rough.items():
             if not fields or (covered := stream.covers(times_s)).sum() < FEWEST_VALUES:
                 continue
-            numbers = rough_numbers(fields, stream.records[stream.held(times_s)])
+            at, between = stream.between(times_s)
+            held, following = (
+                rough_numbers(fields, stream.records[rows])
+                for rows in (at, np.minimum(at + 1, len(stream.records) - 1))
+            )
+            numbers = np.vstack([held, held + between * np.nan_to_num(following - held)])
             known = (np.isfinite(numbers) & covered).astype(np.float64)
             x = np.where(known, numbers, 0)
             x = known * (x - x.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1))
@@ -158,7 +181,7 @@ class Search:
             left = 1 - (x @ values - sum_x * sum_y / count) ** 2 / np.where(spreads > 0, spreads, math.inf)
             # A field that is there for few of the rows must follow them all the better.
             left = np.clip(left, 1e-5, 1) ** np.sqrt((count - 3).clip(0) / (present.sum(axis=0) - 3).clip(1))
-            for name, shares in zip(columns, left.T, strict=True):
+            for name, shares in zip(columns, np.minimum(*np.vsplit(left, 2)).T, strict=True):
                 taken: set[int] = set()
                 for at in np.argsort(shares)[:40]:
                     if shares[at] < 0.6 and taken.isdisjoint(fields[at].bits[-4:]):
@@ -179,19 +202,23 @@ class Search:
             traced = [set(each.field.bits) for other, each in traces if other is stream]
             is_traced = any(set(seed.bits[-4:]) <= bits or bits <= set(seed.bits) for bits in traced)
             if len(covered.values) >= FEWEST_VALUES and covered.changes and not is_traced:
-                found = trace(stream, seed, covered, stream.barred, 4 * min(proved, default=math.inf))
+                found = trace(
+                    stream,
+                    seed,
+                    covered,
+                    stream.barred,
+                    partial(getattr, stream, "layout"),
+                    4 * min(proved, default=math.inf),
+                )
                 traces.append((stream, found))
-                if found.ways and not _is_a_mixture(stream, found.ways[0][1]):
-                    matches.append(Match(stream, found, self._search_bits, found.ways[0][1]))
+                if (way := found.agreement()) and not _is_a_mixture(stream, way):
+                    matches.append(Match(stream, found, way, self._evidence_bits(stream, way)))
         if not any(match.evidence_bits >= ENOUGH_BITS for match in matches):
             return _why_not(matches, traces)
-        weight = min(len(samples.values) - 2, samples.changes, 40)
         doubts = {
-            match: match.chosen.doubt_bits
-            + weight * match.misfit_bits
-            + layout_bits(match.chosen.field)
+            match: match.line.bits
             + (match.stream.page is not None)
-            - 2 * STRAY_BITS * math.log2(len(match.chosen.samples.values))
+            - 2 * STRAY_BITS * math.log2(len(match.chosen.widths))
             for match in matches
         }
         ranked: list[Match] = []
@@ -205,20 +232,23 @@ def _is_a_mixture(stream: Stream, way: Agreement) -> bool:
     """Samples that keep step with a multiplexer meet one page only, and take it for the whole message."""
     if stream.page is not None or way.samples.spacing_s < 1.5 * stream.period_s:
         return False
-    numbers = way.field.read(stream.records[stream.held(way.samples.times_s[:1])[0] :][:4_000])
-    numbers = np.nan_to_num(numbers)[~may_be_no_value(way.field, numbers) | (stream.multiplexer is not None)]
+    numbers = way.line.field.read(stream.records[stream.held(way.samples.times_s[:1])[0] :][:4_000])
+    numbers = np.nan_to_num(numbers)[~may_be_no_value(way.line.field, numbers) | (stream.multiplexer is not None)]
     travels = [np.abs(numbers[lag:] - numbers[:-lag]).mean() for lag in range(1, min(65, len(numbers) // 4))]
     if stream.multiplexer and travels:
         return bool(min(travels) < 0.7 * travels[0])
-    sampled = np.abs(np.diff(way.samples.values)).mean() / abs(way.scale)
-    return len(travels) > 1 and max(min(travels), sampled / 2) < 0.4 * travels[0] > 1
+    sampled = np.abs(np.diff(way.samples.values)).mean() / abs(way.line.scale)
+    return len(travels) > 1 and max(min(travels), sampled / 2) < 0.2 * travels[0] > 1
 
 
 def _why_not(matches: list[Match], traces: list[tuple[Stream, Trace]]) -> str:
     if matches:
         best = max(matches, key=lambda match: match.evidence_bits)
         return f"{_TOO_EVEN}; {best} would fit"
-    shares = [(each.variance / each.samples.values.var(), place_text(stream, each.field)) for stream, each in traces]
+    shares = [
+        (each.variance / each.comparison.samples.values.var(), place_text(stream, each.field))
+        for stream, each in traces
+    ]
     if shares and min(shares)[0] < 0.1:
         share, place = min(shares)
         return f"only moves like {place}, with differences of {100 * math.sqrt(share):.2g} % of its spread"
@@ -232,20 +262,22 @@ def _drop_the_loose(options: dict[str, list[Match]], left_out: dict[str, str]) -
     def shows_no_need(match: Match, closeness: Closeness) -> bool:
         way, stream = match.chosen, match.stream
         if closeness == Closeness.NOISY:
-            return way.closeness <= Closeness.FLICKER and len(np.unique(way.samples.values)) >= _FEW_LEVELS
+            return way.closeness <= Closeness.BETWEEN and len(np.unique(way.samples.values)) >= _FEW_LEVELS
         at = stream.held(way.samples.times_s[spread_evenly(len(way.widths), _ROUGH_ROWS)])
-        now, then = (way.field.read(stream.records[rows]) for rows in (at, np.minimum(at + 1, len(stream.records) - 1)))
-        is_lively = np.mean(np.abs(then - now) * abs(way.scale) > 1.5 * np.median(way.samples.steps)) > 0.2
+        now, then = (
+            way.line.field.read(stream.records[rows]) for rows in (at, np.minimum(at + 1, len(stream.records) - 1))
+        )
+        is_lively = np.mean(np.abs(then - now) * abs(way.line.scale) > 1.5 * np.median(way.samples.steps)) > 0.2
         return bool(is_lively) and way.closeness <= closeness - 2
 
     for name, match in best.items():
-        way = match.chosen
+        way, is_odd = match.chosen, not is_usual(match.line.scale)
         # An odd scale can bend a like quantity into the room between two frames.
-        closeness = Closeness.FLICKER if way.is_odd and way.closeness == Closeness.BETWEEN else way.closeness
-        if closeness >= Closeness.FLICKER:
-            loose = sum(
-                other.chosen.closeness >= way.closeness for other in best.values() if other.chosen.is_odd >= way.is_odd
-            )
+        closeness = Closeness.FLICKER if is_odd and way.closeness == Closeness.BETWEEN else way.closeness
+        if closeness >= Closeness.FLICKER and not (
+            way.is_random and (closeness < Closeness.NOISY or match.line.naming_bits <= _PLAIN_BITS)
+        ):
+            loose = sum(other.chosen.closeness >= way.closeness for other in best.values())
             if sum(shows_no_need(other, closeness) for other in best.values()) >= loose:
                 left_out[name] = f"only moves like {match}: it differs by more than rounding, and other columns do not"
                 del options[name]
@@ -259,7 +291,7 @@ def _assigned(options: dict[str, list[Match]], left_out: dict[str, str]) -> dict
         for name, matches in options.items():
             for match in list(matches):
                 for rival, theirs in sure.items():
-                    lead = match.chosen.doubt_bits - theirs.chosen.doubt_bits
+                    lead = match.doubt_bits - theirs.doubt_bits
                     if (
                         rival != name
                         and match in matches
@@ -268,32 +300,33 @@ def _assigned(options: dict[str, list[Match]], left_out: dict[str, str]) -> dict
                     ):
                         matches.remove(match)
                         lost[name] = f"fits {match}, but {rival} fits there better"
-    found = {}
+    found: dict[str, Match] = {}
     for name, matches in options.items():
-        rivals = [
-            other
-            for other, each in options.items()
-            if other != name and any(a.clashes(b) for a in matches[:1] for b in each)
-        ]
         if not matches:
             left_out[name] = lost[name]
-        elif rivals:
-            left_out[name] = f"is ambiguous: {matches[0]} fits {' and '.join(rivals)} as well"
-        elif len(matches) > 1 and len(np.unique(matches[0].chosen.samples.values)) < _FEW_LEVELS:
+            continue
+        first, rivals = (
+            matches[0],
+            [key for key, each in options.items() if key != name and any(map(matches[0].clashes, each))],
+        )
+        free = [match for match in matches if not any(map(match.clashes, found.values()))]
+        is_unsure = rivals or len(np.unique(first.chosen.samples.values)) < _FEW_LEVELS
+        if len(rivals) >= len(matches) or not free:
+            left_out[name] = f"is ambiguous: {first} fits {' and '.join(rivals)} as well"
+        elif is_unsure and not all(first.follows(twin) and twin.follows(first) for twin in matches[1:]):
             left_out[name] = f"is ambiguous: it fits {' and '.join(map(str, matches[:3]))} alike"
-        elif matches[0].evidence_bits < ENOUGH_BITS:
-            left_out[name] = _why_not(matches, [])
+        elif free[0].evidence_bits < ENOUGH_BITS:
+            left_out[name] = _why_not(free, [])
         else:
-            found[name], matches[0].twins = matches[0], matches[1:]
+            found[name], free[0].twins = free[0], [match for match in matches if match is not free[0]]
     placed: list[Match] = []
     for name, match in sorted(found.items(), key=lambda item: -item[1].evidence_bits):
-        taken: set[int] = set()
+        taken: frozenset[int] = frozenset()
         for other in found.values():
             if other is not match and match.meets(other):
-                taken.update(other.chosen.field.bits if other in placed else other.needed)
-                taken.update(other.stream.barred)
-        if way := next((way for _, way in match.trace.ways if taken.isdisjoint(way.field.bits)), None):
-            match.chosen = way
+                taken = taken.union(other.line.field.bits if other in placed else other.needed, other.stream.barred)
+        if way := match.trace.agreement(taken):
+            match.chosen, match.rival = way, match.trace.rival(way.line, taken)
             placed.append(match)
         else:
             left_out[name] = f"is ambiguous: {match} overlaps another column's field"

@@ -176,7 +176,7 @@ def test_a_round_offset_that_is_only_near_the_true_one_is_ambiguous(tmp_path):
     bus.frames = {can_id: each for can_id, each in bus.frames.items() if can_id == bus.truths["S37"].can_id}
     learnt = learn(bus.write(tmp_path / "bus.log"), tmp_path / "known.csv")
     assert list(can_maps.verdicts(bus, learnt).values()) == [True] * 4
-    assert "with offsets from 10 to 12." in learnt.left_out["S37"]
+    assert "offset 10, and 72|16@1+ with the scale 0.05 and offset 12" in learnt.left_out["S37"]
 
 
 def test_a_copy_is_stated_and_source_chooses(tmp_path):
