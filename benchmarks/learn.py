@@ -1,7 +1,7 @@
 """How much `oilgate learn` finds, and how much of that is wrong.
 
     python benchmarks/learn.py [maps] [noisy] [hand] [speed] [--seeds FIRST COUNT]    generated maps
-    python benchmarks/learn.py --logs LOG...                                          J1939 logs, by the standard layouts
+    python benchmarks/learn.py --logs LOG...                                    J1939 logs, standard layouts
 
 Each column that is missed or wrong is listed on standard error, with the reason.
 A signal is right if cantools, with the learnt DBC, gives its values all through the log, to 0.5 % of their range.

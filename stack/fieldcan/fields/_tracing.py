@@ -248,6 +248,8 @@ class _Tracer:
 
     def _place_bits(self, field: Field) -> float:
         """What speaks against a field without any sample."""
+        if field.kind == "f":
+            return 0 if is_float(field, self._series.excerpt(400)) else 2 * STRAY_BITS
         # A clock only grows, and in fewer bits its seconds would soon wrap.
         is_short = self._samples.is_unbiased and field.width < 32
         return self._layout().bits_against(field) + layout_bits(field) / 2 + 8 * is_short

@@ -7,6 +7,7 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from fieldcan._support.charts import Band, plot, ticks
+from fieldcan._support.page import offline_page
 from fieldcan.analysis import reports
 from fieldcan.analysis.reports._html import MAX_SHOWN_PLOTS, _table
 from fieldcan.analysis.reports._text import Table
@@ -65,12 +66,9 @@ def page_html(
     }
     name = escape(PurePath(log).name)
     style = Path(reports.__file__).with_name("report.css").read_text(encoding="utf-8")
-    return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Learnt signals: {name}</title><style>{style}{_STYLE}</style></head><body>
+    body = f"""<body>
 <header><h1>Learnt signals</h1><p><b>{name}</b>. Times count from its first frame.</p>
 <p class="verdict info">{escape(verdict)}</p>{"".join(f"<p>{escape(note)}</p>" for note in notes)}</header><main>
 {"".join(f"<section><h2>{title}</h2>{content}</section>" for title, content in sections.items() if content)}
-</main></body></html>
-"""
+</main></body>"""
+    return offline_page(f"Learnt signals: {name}", style + _STYLE, body)

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from fieldcan._support.files import replacing
-from fieldcan._support.text import without_controls
-from fieldcan.analysis.reports._text import Table, counted, table_lines
+from fieldcan._support.text import counted, without_controls
+from fieldcan.analysis.reports._text import Table, table_lines
 from fieldcan.learning._dbc import dbc_text
 from fieldcan.learning._html import page_html
 from fieldcan.learning._signal import Entry, place_text
