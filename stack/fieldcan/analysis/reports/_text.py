@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fieldcan._support.text import counted as counted
+from fieldcan._support.text import counted
 from fieldcan.analysis.decoding._events import Fields, identifier_text
 from fieldcan.analysis.decoding.j1939._catalogue import maker_and_function
 from fieldcan.analysis.findings._findings import SEVERITIES, Party, duration_text
