@@ -2,6 +2,9 @@
 
 import asyncio
 import contextlib
+import gc
+import io
+import logging
 import os
 import shutil
 import socket
@@ -43,6 +46,24 @@ def run_oilgate(*arguments, stdin="", timeout_s=60):
     command = [*OILGATE, *map(str, arguments)]
     options = {"encoding": "utf-8", "env": {"PYTHONIOENCODING": "utf-8"} | os.environ}  # on Windows too
     return subprocess.run(command, input=stdin, capture_output=True, timeout=timeout_s, **options)
+
+
+def call_oilgate(*arguments, stdin=""):
+    """As `run_oilgate` but in this process, which saves half a second. Not for signals, pipes or what is imported."""
+    from oilgate.cli import main
+
+    stdout, stderr = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    thresholds = gc.get_threshold()
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
+        patch.setattr(sys, "argv", ["oilgate", *map(str, arguments)])
+        for name, stream in (("stdin", io.StringIO(stdin)), ("stdout", stdout), ("stderr", stderr)):
+            patch.setattr(sys, name, stream)
+        patch.setattr(logging.root, "handlers", [])  # so that the command adds its own
+        patch.setattr("oilgate.cli._safety.unwind_on_signals", lambda: None)
+        main()
+    gc.set_threshold(*thresholds)
+    texts = (stream.buffer.getvalue().decode().replace("\r\n", "\n") for stream in (stdout, stderr))
+    return subprocess.CompletedProcess(arguments, ended.value.code, *texts)
 
 
 @contextlib.contextmanager

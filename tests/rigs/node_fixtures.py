@@ -9,6 +9,13 @@ from oilgate.cli import main
 from tests.rigs.devices import DurandDevice, ScriptedDevice, TableDevice
 
 
+@pytest.fixture(autouse=True)
+def quick_closing(monkeypatch):
+    """Closing a link or a port waits for its reading thread's next look."""
+    monkeypatch.setattr("fieldcan.link._link._RECEIVE_POLL_S", 0.02)
+    monkeypatch.setattr("oilgate._support.serial_drivers.POLL_S", 0.02)
+
+
 @pytest.fixture
 def link(open_link):
     return open_link()

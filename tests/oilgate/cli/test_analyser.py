@@ -13,7 +13,7 @@ from tests.fieldcan.analysis.test_canopen import DEFAULT_PDO, EDS, SEGMENTED_UPL
 from tests.fieldcan.analysis.test_j1939 import BROADCAST, DBC
 from tests.oilgate.analysis.test_oil import history, record
 from tests.rigs.logs import log_text
-from tests.support import run_oilgate, running_oilgate, wait_until
+from tests.support import call_oilgate, run_oilgate, running_oilgate, wait_until
 
 
 def test_decode_from_standard_input_as_json_lines(bench):
@@ -39,7 +39,7 @@ def test_decode_follows_a_pipe_that_stays_open():
 def test_a_log_of_several_blocks_is_counted_as_one(bench, tmp_path):
     half = log_text(*["0CF00400#FFFFFF4814FFFFFF"] * 70_000)
     log = bench.file(half + "noise\n" + half.replace("(17000", "(17001"))
-    result = run_oilgate(
+    result = call_oilgate(
         "analyze", log, "--json", "--html", tmp_path / "report.html", "--dbc", bench.file(DBC, "bus.dbc")
     )
     report = json.loads(result.stdout)
@@ -51,7 +51,7 @@ def test_a_log_of_several_blocks_is_counted_as_one(bench, tmp_path):
 def test_history_with_a_users_layout_goes_to_the_table(bench, tmp_path):
     layout = bench.file('format = 1\nsize = 42\nfields = [{ name = "ISO6um", offset = 4, type = "u8" }]\n', "own.toml")
     options = ["--model", "10=opcom", "--layout", layout, "--assume-layout", "-o", tmp_path / "out.csv"]
-    assert run_oilgate("decode", bench.log(*history(record(60))), *options).returncode == 0
+    assert call_oilgate("decode", bench.log(*history(record(60))), *options).returncode == 0
     assert [line.split(",", 3)[3] for line in (tmp_path / "out.csv").read_text().splitlines()[1:]] == [
         "history 1 (assumed layout),ISO6um,18,,",
         f"history 1 (assumed layout),raw,,,{record(60).hex()}",
@@ -80,7 +80,7 @@ def test_mf4_is_read_without_asammdf(bench, tmp_path):
 )
 def test_a_wrong_call_gets_one_line_and_loses_nothing(bench, arguments, exit_code, words):
     log = bench.file("can0 705 [1] 05\n", "log.txt")
-    result = run_oilgate(*(log if each == "LOG" else each for each in arguments))
+    result = call_oilgate(*(log if each == "LOG" else each for each in arguments))
     assert (result.returncode, result.stderr.count("\n"), log.read_text()) == (exit_code, 1, "can0 705 [1] 05\n")
     assert words in result.stderr
 

@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from tests.rigs.scripted import RECORD, fields_of
-from tests.support import free_port, run_oilgate, running_oilgate, wait_until
+from tests.support import call_oilgate, free_port, run_oilgate, running_oilgate, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -112,10 +112,10 @@ def test_an_interrupted_download_leaves_the_old_file(text_sensor, tmp_path):
 
 def test_errors_are_one_line(bus, tmp_path):
     assert_one_line(run_oilgate("read", "canopen:11", *bus), 1, "node 11 does not answer")
-    assert_one_line(run_oilgate("read", "canopen:10"), 2, "-i INTERFACE")
-    assert_one_line(run_oilgate("read", "canopen:128", *bus), 2, "1 to 127")
-    assert_one_line(run_oilgate("read", tmp_path / "ttyUSB9"), 1, "cannot open", "ttyUSB9")
-    assert_one_line(run_oilgate("gateway", "--route", "sim:opcom=udp://:1"), 2, "is no face")
+    assert_one_line(call_oilgate("read", "canopen:10"), 2, "-i INTERFACE")
+    assert_one_line(call_oilgate("read", "canopen:128", *bus), 2, "1 to 127")
+    assert_one_line(call_oilgate("read", tmp_path / "ttyUSB9"), 1, "cannot open", "ttyUSB9")
+    assert_one_line(call_oilgate("gateway", "--route", "sim:opcom=udp://:1"), 2, "is no face")
     assert_one_line(run_oilgate("history", "sim:opcom", "-o", tmp_path / "no" / "h.csv"), 1, "cannot write")
     nobody = f"socket://127.0.0.1:{free_port()}"
     assert_one_line(run_oilgate("gateway", "-i", "slcan", "-c", nobody, "--route", "canopen:10"), 1, "cannot open CAN")

@@ -11,7 +11,7 @@ from fieldcan.canopen.eds._generate import generate_module
 from fieldcan.canopen.eds._reading import parse_eds
 from fieldcan.canopen.eds._to_dbc import pdos_as_dbc
 from tests.fieldcan.canopen.test_eds import entry
-from tests.support import ROOT, corpus, run_oilgate
+from tests.support import ROOT, call_oilgate, corpus
 
 PUMP = (
     "[DeviceInfo]\nVendorName=Acme\nNrOfTXPDO=1\n"
@@ -68,35 +68,35 @@ def test_check_finds_each_fault_alone(good, bad, message):
 
 
 def test_check_exit_codes(pump):
-    assert run_oilgate("eds", "check", pump).stdout == f"{pump}: clean\n"
+    assert call_oilgate("eds", "check", pump).stdout == f"{pump}: clean\n"
     pump.write_text(PUMP + "stray\n")
-    assert [run_oilgate("eds", "check", pump, *flag).returncode for flag in ([], ["--strict"])] == [0, 1]
+    assert [call_oilgate("eds", "check", pump, *flag).returncode for flag in ([], ["--strict"])] == [0, 1]
     pump.write_text(PUMP.replace("=-20", "=99"))
-    result = run_oilgate("eds", "check", pump)
+    result = call_oilgate("eds", "check", pump)
     line = PUMP.splitlines().index("DefaultValue=-20") + 1
     assert (result.returncode, result.stdout.split(": 0x2000")[0]) == (1, f"{pump}:{line}: error")
 
 
 def test_show(pump):
     pump.write_text(PUMP + entry("2002", 9, name=NASTY) + "stray\n", encoding="utf-8")
-    shown = json.loads(run_oilgate("eds", "show", pump, "--node", 5, "--json").stdout)
+    shown = json.loads(call_oilgate("eds", "show", pump, "--node", 5, "--json").stdout)
     by_address = {(item["index"], item["subindex"]): item for item in shown["entries"]}
     assert by_address[0x1800, 1]["default"] == 0x40000185
     wanted = {"name": "Set point", "type": "INTEGER16", "access": "rw", "default": -20, "min": -50, "max": 50}
     assert wanted.items() <= by_address[0x2000, 0].items()
     assert len(shown["warnings"]) == 1
-    table = run_oilgate("eds", "show", pump)
+    table = call_oilgate("eds", "show", pump)
     assert "$NODEID+0x40000180" in table.stdout and "\x1b" not in table.stdout and "stray" in table.stderr
 
 
 def test_a_file_that_is_no_eds_gets_one_line():
-    result = run_oilgate("eds", "show", ROOT / "pyproject.toml")
+    result = call_oilgate("eds", "show", ROOT / "pyproject.toml")
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (1, "", 1)
 
 
 def test_dbc(pump, tmp_path):
-    assert "--node" in run_oilgate("eds", "to-dbc", pump).stderr
-    assert run_oilgate("eds", "to-dbc", pump, "--node", 5, "-o", tmp_path / "pump.dbc").returncode == 0
+    assert "--node" in call_oilgate("eds", "to-dbc", pump).stderr
+    assert call_oilgate("eds", "to-dbc", pump, "--node", 5, "-o", tmp_path / "pump.dbc").returncode == 0
     database = cantools.database.load_file(tmp_path / "pump.dbc")
     assert database.decode_message(0x185, struct.pack("<hxf", -7, 2.5)) == {"Set_point": -3.5, "Pressure": 2.5}
     assert database.messages[0].get_signal_by_name("Pressure").unit == "bar"
@@ -155,7 +155,7 @@ def mypy_cache(tmp_path_factory):
 
 
 def test_mypy_knows_types_and_access(pump, tmp_path, mypy_cache):
-    assert run_oilgate("eds", "generate", pump, "-o", tmp_path / "pump.py").returncode == 0
+    assert call_oilgate("eds", "generate", pump, "-o", tmp_path / "pump.py").returncode == 0
     (tmp_path / "use.py").write_text(USE)
     wrong = {("use.py", str(number)) for number, line in enumerate(USE.splitlines(), 1) if line.endswith("# wrong")}
     assert mypy_errors(tmp_path, mypy_cache) == wrong

@@ -11,7 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 from oilgate.cli._main import build_app
-from tests.support import ROOT, run_oilgate, running_oilgate
+from tests.support import ROOT, call_oilgate, running_oilgate
 
 PAGE = (ROOT / "docs" / "j1939-service.md").read_text("utf-8")
 
@@ -76,5 +76,5 @@ def test_the_page_runs_as_written(engine, capsys):
 )
 def test_a_wrong_call_is_one_line_before_the_bus_is_opened(words, why):
     with contextlib.chdir(ROOT):
-        done = run_oilgate("j1939", *words.split(), "-i", "slcan", "-c", "socket://127.0.0.1:0")
+        done = call_oilgate("j1939", *words.split(), "-i", "slcan", "-c", "socket://127.0.0.1:0")
     assert done.returncode and re.fullmatch(f"oilgate: error: .*{why}.*\n", done.stderr)

@@ -5,7 +5,7 @@ import pytest
 
 from fieldcan import Frame, Link
 from fieldcan.analysis import Log
-from tests.support import run_oilgate, running_oilgate, wait_until
+from tests.support import call_oilgate, run_oilgate, running_oilgate, wait_until
 
 LOG = """\
 (1700000000.000000) can0 705#05
@@ -32,9 +32,9 @@ def log(tmp_path):
     ],
 )
 def test_the_tools_filter_alike(log, flags, count):
-    assert f"wrote {count} of 5 frames" in run_oilgate("convert", log, "-o", log.with_name("b.asc"), *flags).stderr
-    assert f"{count} frames of channel can0" in run_oilgate("replay", log, "-i", "virtual", "-c", "x", *flags).stderr
-    lines = run_oilgate("decode", log, "--frames", "--protocol", "both", *flags).stdout.splitlines()
+    assert f"wrote {count} of 5 frames" in call_oilgate("convert", log, "-o", log.with_name("b.asc"), *flags).stderr
+    assert f"{count} frames of channel can0" in call_oilgate("replay", log, "-i", "virtual", "-c", "x", *flags).stderr
+    lines = call_oilgate("decode", log, "--frames", "--protocol", "both", *flags).stdout.splitlines()
     assert len({line.split()[0] for line in lines}) == count
 
 
@@ -50,7 +50,7 @@ def test_the_tools_filter_alike(log, flags, count):
 )
 def test_wrong_calls(log, monkeypatch, arguments, code, text):
     monkeypatch.chdir(log.parent)
-    done = run_oilgate(*(log if each == "LOG" else each for each in arguments))
+    done = call_oilgate(*(log if each == "LOG" else each for each in arguments))
     assert (done.returncode, text in done.stderr, list(log.parent.iterdir())) == (code, True, [log])
 
 

@@ -102,7 +102,7 @@ async def test_open62541_reads_it(site):
     ]
 
 
-async def test_a_subscriber_hears_of_a_drift_a_missing_value_and_a_loss_despite_its_deadband(site):
+async def test_a_subscriber_hears_of_a_drift_a_missing_value_and_a_loss_despite_its_deadband(site, monkeypatch):
     gateway, node, client, wire = site
     assert await read(node("engine/Info.State")) == ("never seen", "Good")
     assert (
@@ -118,6 +118,7 @@ async def test_a_subscriber_hears_of_a_drift_a_missing_value_and_a_loss_despite_
         heard.clear()
         wire.send(f"18FEEE00#82FF{word}FFFFFFFF")
         await until(lambda: wanted in heard)  # noqa: B023
+    monkeypatch.setattr("oilgate.sources._arrivals.Slot.timeout_s", 0.2)
     await until(lambda: heard[-1] == (None, "BadNoCommunication"))
     assert await read(node("engine/Info.Light")) == (None, "BadNoCommunication")
     assert await read(node("engine/Info.State")) == ("lost", "Good")

@@ -60,7 +60,7 @@ async def test_bad_input_never_reaches_the_sensor(can_sensor, source):
 
 
 async def test_an_unconfirmed_write_fails_and_is_not_repeated(can_sensor, source, monkeypatch):
-    monkeypatch.setattr("oilgate.sources.canopen._commands.WRITE_TIMEOUT_S", 0.2)
+    monkeypatch.setattr("oilgate.sources.canopen._sensor.CanopenSensor._write.__defaults__", (0.2,))  # its timeout
     scripted, sensor = can_sensor(), await source()
     scripted.loss = 1
     with pytest.raises(CommandFailed, match=r"writing Mtime: node 10, object 0x2030:1 .*: no answer"):

@@ -189,11 +189,13 @@ async def test_loss_return_reboot_and_a_swapped_model(open_link):
             assert rig.source.latest().values == other.latest().values
 
 
-async def test_silence_and_a_lost_link(open_link):
+async def test_silence_and_a_lost_link(open_link, monkeypatch):
     async with through_j1939(open_link, simulated()) as rig:
         silent = True
         lose_frames(rig.face._link, lambda _: silent)
-        await until(lambda: "nothing has come" in (rig.source.problem or ""))
+        with monkeypatch.context() as patch:
+            patch.setattr("oilgate.sources.j1939._own.SILENCE_S", 0.2)
+            await until(lambda: "nothing has come" in (rig.source.problem or ""))
         silent = False
         await rig.source.wait_alive(30)
         unplug(rig.source._link)

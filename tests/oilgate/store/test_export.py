@@ -18,7 +18,7 @@ from oilgate.store._export import Export
 from oilgate.store._schema import StoreError, reading
 from oilgate.store._selection import Selection
 from tests.rigs.puppet import LUBCOS_VALUES, Puppet, query, store_face
-from tests.support import run_oilgate, until
+from tests.support import call_oilgate, until
 
 pytestmark = pytest.mark.usefixtures("short_pauses")
 
@@ -54,7 +54,7 @@ def filled(path):
 
 
 def test_csv_has_a_row_per_measurement(filled, tmp_path):
-    result = run_oilgate("export", filled, "-o", output := tmp_path / "oil.csv", "--sensor", "200123")
+    result = call_oilgate("export", filled, "-o", output := tmp_path / "oil.csv", "--sensor", "200123")
     assert (result.returncode, result.stderr) == (0, f"2 rows written to {output}\n")
     assert output.read_text().splitlines() == [
         "Sensor,Name,Kind,Received,Time,ISO4um,ISO6um,ISO14um,ISO21um,SAE4um,SAE6um,SAE14um,SAE21um,NAS,GOST,"
@@ -68,7 +68,7 @@ def test_csv_has_a_row_per_measurement(filled, tmp_path):
 
 
 def test_decimal_commas(filled):
-    assert run_oilgate("export", filled, "--decimal-comma").stdout.startswith("\ufeffSensor;Name;Kind;Received;Time;")
+    assert call_oilgate("export", filled, "--decimal-comma").stdout.startswith("\ufeffSensor;Name;Kind;Received;Time;")
     rows = rows_of(filled, decimal_comma=True)
     assert [(row["Time"], row["SAE4um"], row["T"]) for row in rows] == [
         ("1,2500", "0", ""),
@@ -78,7 +78,7 @@ def test_decimal_commas(filled):
 
 
 def test_jsonl(filled, tmp_path):
-    run_oilgate("export", filled, "-o", output := tmp_path / "oil.jsonl", "--what", "readings", "--sensor", "tank")
+    call_oilgate("export", filled, "-o", output := tmp_path / "oil.jsonl", "--what", "readings", "--sensor", "tank")
     assert json.loads(output.read_text()) == {
         "Sensor": "lubcos-h2o-7",
         "Name": "tank",
@@ -96,7 +96,7 @@ def test_jsonl(filled, tmp_path):
 
 
 def test_parquet(filled, tmp_path):
-    run_oilgate("export", filled, "-o", output := tmp_path / "oil.parquet")
+    call_oilgate("export", filled, "-o", output := tmp_path / "oil.parquet")
     table = pyarrow.parquet.read_table(output)
     assert table.select(["Time", "ISO4um", "SAE4um", "ERC", "raw"]).to_pydict() == {
         "Time": [1.25, 2.5, 12.5],
@@ -110,7 +110,7 @@ def test_parquet(filled, tmp_path):
 
 
 def test_a_workbook(filled, tmp_path):
-    run_oilgate("export", filled, "-o", output := tmp_path / "oil.xlsx")
+    call_oilgate("export", filled, "-o", output := tmp_path / "oil.xlsx")
     titles, *rows = openpyxl.load_workbook(output).active.values
     assert [row[titles.index("SAE4um")] for row in rows] == ["0", "00", None]
 
@@ -164,7 +164,7 @@ def test_errors_are_one_line_and_leave_the_output_alone(filled, tmp_path):
         ((filled, "-o", filled), 2, "also an input"),
         ((filled, "-o", tmp_path / "oil.txt"), 2, "must end in .csv, .jsonl or .parquet"),
     ]:
-        result = run_oilgate("export", *arguments)
+        result = call_oilgate("export", *arguments)
         assert (result.returncode, result.stderr.count("\n"), message in result.stderr) == (code, 1, True)
     assert output.read_text() == "earlier"
     assert not (tmp_path / "none.db").exists()
