@@ -26,7 +26,7 @@ PERIOD_SETTINGS = ("Mtime", "Htime", "MemInt", "HistoryOff")
 NOT_YET = "the layout of the history records is still being learnt"
 
 _SAMPLES = (14, 24, 48, 100, 300)
-_RUN_SAMPLES, _RUN_RECORDS, _LONGEST_SAMPLING_S = (96, 200), 4, 60.0
+_NEWEST_RECORDS, _RUNS, _RUN_RECORDS, _RECORDS_AT_ONCE, _LONGEST_SAMPLING_S = 192, 16, 4, 48, 60.0
 _FEWEST_RECORDS, _UNLESS_SLOWER_THAN_S = 24, 3.0
 _DOUBTS_FOLLOWED, _COMPANY_RECORDS = 8, 16
 _MAX_DECLARED_BYTES = 1 << 14
@@ -138,20 +138,20 @@ class LayoutFinder:
 
     async def sample_runs(self, indexes: range, read: Callable[[Sequence[int]], Awaitable[None]]) -> None:
         """A LubCos's columns show in their steps, so this adds records that follow each other: the newest, and more."""
+        have = {index: self.time_h(raw) for raw, index in self.evidence.records.items() if index is not None}
+        if not any(have.values()):
+            return
+        newest = _around(indexes, max(have, key=lambda index: have[index] or 0), _NEWEST_RECORDS)
+        runs = [n + step for n in spread(indexes, _RUNS) for step in range(_RUN_RECORDS) if n + step in indexes]
+        unread = [n for n in dict.fromkeys(newest[:_RECORDS_AT_ONCE] + runs + newest) if n not in have]
+        if len(have) > _RECORDS_AT_ONCE and (self.is_settled or len(have) > min(4 * len(unread), _NEWEST_RECORDS)):
+            return  # it was done before a restart
         end_s = time.monotonic() + _LONGEST_SAMPLING_S
-        is_oil_new = any(live.get("OAge") == 0 for live in self.evidence.moments[-1:])  # then few records seldom do
-        for count in _RUN_SAMPLES[is_oil_new:]:
-            have = {index: self.time_h(raw) for raw, index in self.evidence.records.items() if index is not None}
-            if not any(have.values()) or (
-                len(have) > _RUN_SAMPLES[0] // 2 and (self.is_settled or time.monotonic() > end_s)
-            ):
-                return
-            chosen = _around(indexes, max(have, key=lambda index: have[index] or 0), count // 3)
-            chosen += [n + step for n in spread(indexes, count // 2 // _RUN_RECORDS) for step in range(_RUN_RECORDS)]
-            unread = sorted(set(chosen).intersection(indexes) - have.keys())
-            if len(have) < 0.8 * count and 4 * len(unread) > len(have):  # else it was done before a restart
-                await read(unread)
-                await self.prove()
+        for first in range(0, len(unread), _RECORDS_AT_ONCE):
+            if time.monotonic() < end_s:
+                await read(sorted(unread[first : first + _RECORDS_AT_ONCE]))
+        if unread:
+            await self.prove()
 
     async def sample_sensor(self, sensor: Sensor, records: Callable[[int, int], AsyncIterator[Record]]) -> None:
         """Begins anew with a sensor that gives its records in order, as another gateway does."""

@@ -66,14 +66,19 @@ def test_nothing_stands_in_for_a_column_that_the_record_lacks(lacking):
     assert (proof.is_enough, lacking in proof.missing) == (lacking == "CTG", True)
 
 
-@pytest.mark.parametrize(
-    ("form", "tenfold", "is_served"), [(("L", 10), 0.1, False), (("L", 1), 1, False), (("H", 100), 1, True)]
-)
-def test_on_new_oil_a_conductivity_is_served_only_if_its_type_shows_the_scale(form, tenfold, is_served):
-    live = NEW_OIL | {"C": 7800 * tenfold, "C40": 5000 * tenfold}
+@pytest.mark.parametrize("form", [("L", 1), ("H", 100)], ids=str)
+@pytest.mark.parametrize(("p40", "is_served"), [(2.29, True), (2.6, False)], ids=["the same type", "another"])
+def test_on_new_oil_the_scale_of_a_conductivity_shows_only_if_the_permittivity_has_stayed(form, p40, is_served):
+    live = NEW_OIL | {"P": p40 - 0.02, "P40": p40}
     proof = prove(MODEL, evidence_of(moments(), integers={"C": form, "C40": form}, **live))
     assert ("C" in proof.bases, "C40" in proof.bases, "P40" in proof.bases) == (is_served, is_served, True)
     assert is_served or "ask again after the next" in proof.missing["C"]
+
+
+def test_another_oil_that_conducts_ten_times_less_gives_no_tenfold_column():
+    live = NEW_OIL | {"P": 2.13, "P40": 2.15, "C": 780, "C40": 500}
+    found = prove(MODEL, evidence_of(moments(), integers={"C": ("L", 10), "C40": ("L", 10)}, **live)).bases
+    assert ("C" in found, "C40" in found, "T" in found) == (False, False, True)
 
 
 def test_on_new_oil_a_gradient_that_drifts_with_c40_does_not_pass_for_it():
@@ -94,10 +99,25 @@ def test_while_the_oil_stays_the_live_conductivity_shows_the_scale():
     assert prove(MODEL, evidence).decode(next(iter(evidence.records)))["C40"] == pytest.approx(5000, rel=0.02)
 
 
-@pytest.mark.parametrize(("step", "is_served"), [(1 / 16, False), (0.1, True)])
-def test_a_slow_number_is_no_mean_temperature_in_a_scale_that_t_has_not(step, is_served):
-    evidence = evidence_of(moments(), integers={"T": ("h", 0.1), "PCBT": ("h", 0.1), "TMean": ("h", step)})
-    assert ("TMean" in prove(MODEL, evidence).bases) == is_served
+@pytest.mark.parametrize(("off_k", "is_served"), [(0, True), (5, False)])
+def test_on_new_oil_a_mean_temperature_must_come_to_rest_at_t(off_k, is_served):
+    rows = [row | {"TMean": row["TMean"] + off_k} for row in moments()]
+    assert ("TMean" in prove(MODEL, evidence_of(rows, NAMES[::-1], **NEW_OIL)).bases) == is_served
+
+
+@pytest.mark.parametrize(("colder_k", "is_served"), [(0, True), (20, False)])
+def test_a_cool_mean_in_tenths_of_a_degree_may_be_the_load_factor(colder_k, is_served):
+    rows = [row | {name: row[name] - colder_k for name in ("T", "TMean", "PCBT")} for row in moments()]
+    evidence = evidence_of(rows, NAMES, {"T": ("h", 0.1), "TMean": ("h", 0.1)}, OAge=0, TMean=35.0)
+    found = prove(MODEL, evidence).bases
+    assert ("T" in found, "TMean" in found) == (True, is_served)
+
+
+@pytest.mark.parametrize(("law", "is_served"), [(lambda n: 5000 - n, False), (lambda n: None, True)])
+def test_on_new_oil_a_remaining_life_does_not_pass_for_c40(law, is_served):
+    rows = [row | {"C40": law(n) or row["C40"]} for n, row in enumerate(moments())]
+    found = prove(MODEL, evidence_of(rows, **NEW_OIL)).bases
+    assert ("C" in found, "C40" in found) == (True, is_served)
 
 
 @pytest.mark.parametrize(("off_h", "is_served"), [(0, True), (4, False)])
@@ -113,8 +133,8 @@ def test_a_gradient_that_does_not_give_the_measured_value_is_left_out():
 
 
 @pytest.mark.parametrize(("names", "is_served"), [(NAMES, True), (NAMES[::-1], False)])
-def test_a_constant_integer_is_a_gradient_only_in_the_manuals_place(names, is_served):
-    assert ("PTG" in prove(MODEL, evidence_of(moments(), names, {"PTG": ("h", 1e-6)})).bases) == is_served
+def test_a_constant_positive_integer_is_a_gradient_only_in_the_manuals_place(names, is_served):
+    assert ("CTG" in prove(MODEL, evidence_of(moments(), names, {"CTG": ("h", 1e-4)})).bases) == is_served
 
 
 def test_a_jump_of_the_live_values_takes_no_column_away():

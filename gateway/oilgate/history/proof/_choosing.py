@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from oilgate.history.proof._series import Series
 
-_MOST_OPTIONS = 8
+_MOST_OPTIONS = 16
 
 
 class Option(NamedTuple):
@@ -13,10 +13,8 @@ class Option(NamedTuple):
 
     bits: float
     taken: int
-    """A mask of the record's bits that it needs."""
+    """A mask of the record's bytes that it needs."""
     series: Mapping[str, Series | None]
-    for_t: float = 0
-    """What it says for the T that it was weighed with, beyond going with it as any temperature would."""
 
 
 def totals(groups: Sequence[list[Option]]) -> list[tuple[float, Option]]:

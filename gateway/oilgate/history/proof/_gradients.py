@@ -1,68 +1,76 @@
 """A LubCos's temperature gradients have no live value. They are what takes P40 to P, and C40 to C."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 
 from fieldcan.fields import Fit
-from oilgate.history._sample import ONE, Found, Numbers, Rows, Sample
-from oilgate.history.proof._condition import REFERENCE_C
-from oilgate.history.proof._series import Flags
+from oilgate.history._sample import ONE, Found, Numbers, Sample
+from oilgate.history.proof._habits import REFERENCE_C
+from oilgate.history.proof._relations import fitted
 
-_ENOUGH_BITS, _LEAD_BITS = 11, 6
+_ENOUGH_BITS, _LEAD_BITS, _MOST_DOUBT_BITS = 12, 6, 4
 _FEWEST_RECORDS = 16
+_WIDEST_MISS = 0.05
 
 
-def find_gradients(places: Sample, whole: Rows, found: Mapping[str, Found]) -> dict[str, Found]:
+def find_gradients(places: Sample, whole: Mapping[int, float], found: Mapping[str, Found]) -> dict[str, Found]:
+    """`whole` is as in `Timeline`, and `found` has the other columns."""
     gradients = {}
     for name, measured, at_40 in (("PTG", "P", "P40"), ("CTG", "C", "C40")):
-        if {"T", measured, at_40} <= found.keys():
-            t, value, base = (places.agreed(found[each].fits) for each in ("T", measured, at_40))
-            known = np.isfinite(t + value + base) & (value > 0) & (base > 0)
-            above_k, value, base = t[known] - REFERENCE_C, value[known], base[known]
-            row = found[at_40].fits[0].row
-            bits: dict[Fit, float] = {}
-            # The manual gives the units in more than one way: as a difference or a logarithm, and as a share or not.
-            for change in (value / base - 1, np.log(value / base)) if known.sum() >= _FEWEST_RECORDS else ():
-                for leads in (above_k, above_k / base):
-                    for fit, each in _fits(places, whole[places.usable[whole]], known, change, leads).items():
-                        is_next = places.starts[fit.row] == places.starts[row] + places.widths[row]
-                        # Some constant bytes meet any slope, in some scale.
-                        if is_next or fit.scale == ONE or np.ptp(places.numbers[fit.row, known]):
-                            bits[fit] = max(bits.get(fit, 0), each + 4 * is_next)  # as in the manual's order
-            best = max(bits.values(), default=0)
-            fits = sorted((fit for fit in bits if bits[fit] > best - _LEAD_BITS), key=lambda fit: -bits[fit])
-            if best >= _ENOUGH_BITS and np.isfinite(places.agreed(fits)).mean() > 0.5:
-                gradients[name] = Found(fits, f"with T, it takes {at_40} to {measured} on {known.sum()} records")
-                places.claim(fits)
+        if not {"T", measured, at_40} <= found.keys():
+            continue
+        t, value, base = (places.agreed(found[each].fits) for each in ("T", measured, at_40))
+        known = np.isfinite(t + value + base) & (value > 0) & (base > 0)
+        if (known & (value != base)).sum() < _FEWEST_RECORDS:
+            continue
+        above_k, value, base = t[known] - REFERENCE_C, value[known], base[known]
+        # The manual gives the units in more than one way: as a difference or a logarithm, and as a share or not.
+        laws = [
+            (change, per, fitted(np.vander(above_k, 3) * (per * (change != 0))[:, None], change)[1])
+            for change, per in product((value / base - 1, np.log(value / base)), (np.ones(len(base)), 1 / base))
+        ]
+        ends = {places.starts[fit.row] + places.widths[fit.row] for fit in found[at_40].fits}
+        bits: dict[Fit, float] = {}
+        for row in (row for row, doubt in whole.items() if doubt < _MOST_DOUBT_BITS and places.usable[row]):
+            is_integer = places.steps[row] == 1 and places.types[row] != "text"
+            for scale, each in _scales(places.numbers[row, known], places.steps[row], is_integer, above_k, laws):
+                each += 4 * (places.starts[row] in ends) - whole[row]  # as in the manual's order
+                bits[Fit(row, scale)] = max(bits.get(Fit(row, scale), 0), each)
+        best = max(bits.values(), default=0)
+        fits = sorted((fit for fit in bits if bits[fit] > best - _LEAD_BITS), key=lambda fit: -bits[fit])
+        if best >= _ENOUGH_BITS and np.isfinite(places.agreed(fits)).mean() > 0.5:
+            gradients[name] = Found(fits, f"with T, it takes {at_40} to {measured} on {known.sum()} records")
+            places.claim(fits)
     return gradients
 
 
-def _fits(places: Sample, rows: Rows, known: Flags, change: Numbers, leads: Numbers) -> dict[Fit, float]:
-    """The places whose number, times `leads`, is the `change`; and the bits for each."""
-    steady = np.std(change - leads * (leads @ change) / (leads @ leads)) + 1e-7
-    stored = places.numbers[np.ix_(rows, known)]
-    given = stored * leads
-    power = (given * given).sum(axis=1)
-    factors = given @ change / power
-    rests = np.sqrt(((change - factors[:, None] * given) ** 2).mean(axis=1)) + 1e-7
-    fits = {}
-    for n in np.flatnonzero((factors > 1e-12) & (factors < 1e3) & (rests < np.std(change) / 2)):
-        row, size = int(rows[n]), float(np.abs(stored[n]).mean())
-        is_integer = places.steps[row] == 1 and places.types[row] != "text"
-        scale = Fraction(10) ** round(math.log10(factors[n])) if is_integer else ONE
-        rounding = places.steps[row] / size
-        # Errors of rounding repeat from record to record, so they average out only in part.
-        window = 5 * rests[n] / (factors[n] * math.sqrt(power[n])) + 0.6 * rounding + 0.002
-        is_near = abs(factors[n] / float(scale) - 1) <= window < 0.1
-        if is_near and rests[n] <= 1.2 * steady + rounding * np.std(change):
-            follows = min(4 * math.log2(steady / rests[n]), 10)  # it is better than any constant
-            follows = max(
-                follows, 3 * (rests[n] < 1.05 * steady < 0.02 * np.std(change))
-            )  # or as good, where that is sharp
-            fits[Fit(row, scale)] = (
-                -math.log2(window) + max(follows, 0) + 5 * (not is_integer) + 6 * (stored[n].mean() < 0)
-            )
-    return fits
+def _scales(
+    stored: Numbers, step: float, is_integer: bool, above_k: Numbers, laws: list[tuple[Numbers, Numbers, float]]
+) -> Iterator[tuple[Fraction, float]]:
+    """Those in which the numbers are the slope of a change with T at 40 °C, and the bits for each.
+
+    A law has the change, what a unit of the gradient gives of it, and what the best constant gradient leaves.
+    """
+    size = float(np.abs(stored).mean())
+    if not 1e-7 < size < 1e9 or np.std(stored) > size:
+        return
+    for change, per, steady in laws:
+        # A sensor's own curve may bend, and may refer to another temperature.
+        terms = np.column_stack((above_k, np.ones(len(above_k)), above_k**2)) * (stored * per / size)[:, None]
+        for count in (3, 2, 1):
+            (factor, *_), rest = fitted(terms[:, :count], change)
+            if not (factor > 0 and rest < min(np.std(change) / 2, 1.2 * steady + step / size * np.std(change))):
+                break
+            scale = Fraction(10) ** round(math.log10(factor / size)) if is_integer else ONE
+            miss = abs(math.log(factor / size / scale))
+            # Errors of rounding repeat from record to record, so they average out only in part.
+            alone = fitted(terms[:, 1:count], terms[:, 0])[1] if count > 1 else np.sqrt(np.mean(terms[:, 0] ** 2))
+            blur = 2 * rest / (factor * alone * math.sqrt(len(change))) + 0.3 * step / size + 0.0005
+            if miss < min(5 * blur + 0.01, _WIDEST_MISS):
+                follows = min(max(4 * math.log2(steady / rest), 0), 10)  # it is better than any constant
+                # Few numbers in a record are negative, and a float has but one scale.
+                yield scale, follows - math.log2(max(miss, blur)) + 5 * (not is_integer) + 6 * (stored.mean() < 0)

@@ -84,7 +84,13 @@ class Clock:
         if self._age_h and self._moments:
             # In a sensor's first oil, both columns count the same hours. Either will do; the finer is the time.
             gaps_h = [np.nanmax(np.abs(self._places.values(fit) - self._places.values(best))) for fit in rivals]
-            slacks_h = [precision_h(self._places, fit, self._moments[-1][0]) for fit in rivals]
+            slacks_h = [
+                max(
+                    precision_h(self._places, fit, self._moments[-1][0]),
+                    not (self._places.values(fit).round(6) % 1).any(),
+                )
+                for fit in rivals
+            ]
             if max(gaps_h) <= max(slacks_h) + SAME_TIME_H:
                 best = min(zip(slacks_h, rivals, strict=True), key=lambda each: (each[1].scale != _SECOND, each[0]))[1]
                 rivals = [fit for fit in rivals if np.isfinite(self._places.agreed([best, fit])).all()]
