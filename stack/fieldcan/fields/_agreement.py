@@ -17,11 +17,13 @@ from fieldcan.fields._scaling import biases_near, common_step, is_usual, scales_
 from fieldcan.fields._series import Mask, Samples, Series
 
 STRAY_BITS = 8
+PLAIN_BITS = 11
+"""A scale and bias that take no more to name are seldom met by chance."""
 _MOST_FREEDOM = 40
 """Errors of neighbouring samples are alike, so more samples than this do not count as more."""
 _HAND_WINDOWS_S = (0.5, 2.0, 5.0)
 _WINDOW_RECORDS = 8_000
-_MOST_NOISE = 0.05
+_MOST_NOISE, _MOST_ODD_NOISE = 0.05, 0.03
 _COARSE_STEPS = 30
 _MANY_VALUES = 50
 _CUT_OFF_BITS = 4
@@ -240,7 +242,7 @@ class Comparison:
         reach = 6 * doubt + self._step + abs(scale) * (field.kind != "f")
         for shift in {0, -self._step / 2, abs(scale) / 2 * (field.kind != "f")}:
             near = [] if shift else points
-            for bias, bits in biases_near([*near, points[2] - shift], doubt, scale, field.width).items():
+            for bias, bits in biases_near([*near, points[2] - shift], doubt, scale, field).items():
                 is_barred = bias and (self.samples.is_unbiased or self.samples.word_bits)
                 if abs(bias + shift - points[2]) < reach and not is_barred:
                     yield bits + _CUT_OFF_BITS * bool(shift), bias, shift
@@ -257,7 +259,8 @@ class Comparison:
         for (closeness, _), (low, high) in zip(self._windows, bounds, strict=True):
             tries.append((closeness, scale * (low + high) / 2, halves[1] + abs(scale) * (high - low) / 2))
         # Among few steps, flicker would excuse a neighbouring class.
-        is_flicker = not self._is_coarse and noise**2 <= 1.5 * np.mean((scale * np.diff(bounds[0], axis=0)) ** 2)
+        is_classes = self._is_coarse and abs(scale) > self._step / 3 and field.kind != "f"
+        is_flicker = not is_classes and noise**2 <= 1.5 * np.mean((scale * np.diff(bounds[0], axis=0)) ** 2)
         if not is_flicker:
             del tries[2]
         if not samples.word_bits and is_flicker and not _has_a_course(errors[kept]):
@@ -272,8 +275,10 @@ class Comparison:
             is_random = len(self._runs) >= _MANY_VALUES and (
                 closeness == Closeness.NOISY or not _has_a_course(errors[kept])
             )
-            # With an odd scale, a like quantity can be bent into a wide allowance.
-            if strays <= self._strays and (closeness <= Closeness.FLICKER or is_usual(scale) or is_random):
+            # With any scale and bias, a like quantity can be bent into a wide allowance.
+            is_close = noise <= _MOST_ODD_NOISE * samples.values.std() + halves[1].max()
+            is_close &= is_usual(scale) or closeness <= Closeness.FLICKER or is_random
+            if strays <= self._strays and (is_close or line.naming_bits <= PLAIN_BITS + 3):
                 spreads = self._spreads[field]
                 likely = (halves[1] + spreads) * np.exp(((np.abs(errors) - halves[1]) / spreads).clip(0, 5))
                 return Agreement(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from fractions import Fraction
 
+from fieldcan.fields._field import Field
 from fieldcan.fields._known import SCALES, oddness
 
 _USUAL_SCALES = {
@@ -35,15 +36,18 @@ def scales_near(slope: float, doubt: float, through_zero: float) -> list[tuple[f
     named = {each: max(9, 5.5 + bits) for each, bits in _roundings(points, doubt).items() if each * slope > 0}
     for scale, bits in _USUAL_SCALES.items():
         if abs(math.log(scale / abs(slope))) <= reach:
+            # What is all but a usual scale is mostly that scale, and an error.
+            named |= {each: named[each] + 5 for each in named if abs(abs(each) / scale - 1) < 0.015 and not is_usual(each)}
             named[math.copysign(scale, slope)] = bits
     return sorted((bits + 5 * (slope < 0), scale) for scale, bits in named.items())
 
 
-def biases_near(points: list[float], finest: float, scale: float, width: int) -> dict[float, float]:
-    """With their bits. Those that centre a field's range are usual too."""
+def biases_near(points: list[float], finest: float, scale: float, field: Field) -> dict[float, float]:
+    """With their bits. Those that centre a field's range are usual too, and a number with a sign seldom needs any."""
     named = {each: 8 + bits + 2 * bool(each % 1) for each, bits in _roundings(points, finest).items()}
-    centring = [-scale * 2 ** (width - 1), -scale * 125 * 2 ** (width - 8)] * (width >= 8)
-    return named | dict.fromkeys([*centring, *_USUAL_BIASES], 5) | {0: 1}
+    centring = [-scale * 2 ** (field.width - 1), -scale * 125 * 2 ** (field.width - 8)] * (field.width >= 8)
+    named |= dict.fromkeys([*centring, *_USUAL_BIASES], 5)
+    return {bias: bits + 3 * (field.kind != "u") for bias, bits in named.items()} | {0: 1}
 
 
 def common_step(scale: float, step: float, is_coarse: bool) -> float:

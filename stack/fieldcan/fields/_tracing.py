@@ -170,7 +170,10 @@ class _Tracer:
             whole_bits, own = partial(self._whole_bits, comparison), set(field.bits) | set(seed.bits)
             starts = [field, *self._possible([each for each in self._layout().fields() if own & set(each.bits)])]
             starts += self._aligned(field) + [Field(bit, 1) for bit in own - self._barred]
-            self._climb(starts[int(np.argmin(whole_bits(starts)))], whole_bits)
+            start = starts[int(np.argmin(whole_bits(starts)))]
+            is_close = self._lines([start])[0][0] <= _NEAR / 30 * self._samples.values.var()
+            if is_close or any(map(comparison.agreement, sorted(self._found.get(start, ()))[:2])):
+                self._climb(start, whole_bits)
         lines = sorted(line for each in self._found.values() for line in each)
         lines = [line for line in lines if line.bits < lines[0].bits + _SHORTLIST_BITS]
         field = lines[0].field if lines else field

@@ -170,7 +170,8 @@ def _steps(numbers: list[Decimal], values: Numbers) -> Numbers:
     """What each was rounded to: a number of decimals or of digits, or a multiple such as 0.5 or 50."""
     if not (shapes := [number.normalize().as_tuple() for number in numbers if number]):
         return np.ones(len(values))
-    exponent = min(0, *(int(shape.exponent) for shape in shapes))
+    exponent = min(int(shape.exponent) for shape in shapes)
+    exponent = exponent if len(shapes) >= 3 else min(0, exponent)
     multiple = math.gcd(*(int(number.scaleb(-exponent)) for number in numbers)) if len(shapes) >= 5 else 1
     sizes = np.maximum(np.abs(np.nan_to_num(values)), 1e-300)
     digits = max(3, *(len(shape.digits) for shape in shapes))

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fieldcan.fields._agreement import STRAY_BITS, Agreement, Closeness, Line, may_be_no_value
+from fieldcan.fields._agreement import PLAIN_BITS, STRAY_BITS, Agreement, Closeness, Line, may_be_no_value
 from fieldcan.fields._field import Field
 from fieldcan.fields._scaling import is_usual
 from fieldcan.fields._series import Samples, spread_evenly
@@ -31,7 +31,7 @@ ENOUGH_BITS = 7
 """Beyond what it takes to name the field: by chance, one column in 2 ** 7 would get that far."""
 _MOST_ROWS, _ROUGH_ROWS = 1_000, 300
 _SEEDS = 5
-_FEW_LEVELS, _PLAIN_BITS = 8, 11
+_FEW_LEVELS = 8
 _TOO_EVEN = "changes too little or too evenly to prove a field"
 
 
@@ -275,7 +275,7 @@ def _drop_the_loose(options: dict[str, list[Match]], left_out: dict[str, str]) -
         # An odd scale can bend a like quantity into the room between two frames.
         closeness = Closeness.FLICKER if is_odd and way.closeness == Closeness.BETWEEN else way.closeness
         if closeness >= Closeness.FLICKER and not (
-            way.is_random and (closeness < Closeness.NOISY or match.line.naming_bits <= _PLAIN_BITS)
+            way.is_random and (closeness < Closeness.NOISY or match.line.naming_bits <= PLAIN_BITS)
         ):
             loose = sum(other.chosen.closeness >= way.closeness for other in best.values())
             if sum(shows_no_need(other, closeness) for other in best.values()) >= loose:
