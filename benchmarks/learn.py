@@ -90,6 +90,9 @@ def generated(folder, seeds, part):
                 if each.role in ("counter", "checksum")
             }
             helpers = {(can_id, role, signal.start) for can_id, role, signal in bus.helpers}
+            for can_id, role, bit in sorted(marked ^ helpers):
+                verdict = "wrongly marked" if (can_id, role, bit) in marked else "missed"
+                print(f"  seed {seed}: {role} at {can_id:#x} bit {bit} {verdict}", file=sys.stderr)
             tally.update(helpers=len(helpers), marked=len(marked & helpers), mismarked=len(marked - helpers))
     return tally
 

@@ -209,7 +209,7 @@ class Comparison:
         free = self._bits(errors, halves, spreads, is_code)
         best = np.unravel_index(np.argmin(free), free.shape)
         # No line does much better than the free one, unless it is exact.
-        least_bits = field_bits + max(0, float(free[best]) - 4 - 0.5 * self._weight * len(self._runs))
+        least_bits = field_bits + max(0, float(free[best]) - 6 - 0.5 * self._weight * len(self._runs))
         spread, weight = spreads[best], weights[best] / total[best]
         self._spreads[field] = spread
         doubt, level_doubt = (float(self._weight * each[best][0]) ** -0.5 for each in (leverage, total))
@@ -231,7 +231,8 @@ class Comparison:
             bits = self._bits(rest - offsets, half[best[0]], widened, is_code).min(axis=0) + 2
             bits = np.minimum(bits, self._bits(exact - offsets, half[0], 1e-9 * self._step, is_code))
             naming += scale_bits
-            bits += naming + field_bits
+            # An instrument does not round to steps of 0.4; such values have the sender's scale.
+            bits += naming + field_bits - 4 * (math.isclose(scale, self._step) and round(math.log10(scale), 9) % 1 > 0)
             most_bits = min(most_bits, bits.min())
             for at in np.flatnonzero(bits <= most_bits + margin_bits):
                 found.append(Line(float(bits[at]), field, scale, *map(float, (biases[at], shifts[at], naming[at]))))

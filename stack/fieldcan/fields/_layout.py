@@ -126,7 +126,9 @@ class Layout:
         steps, signed_steps = (np.abs(each[:, 1] - each[:, 0]).clip(1) for each in (unsigned, signed))
         odds, is_full = np.log2(steps / signed_steps), (unsigned == 2**field.width - 1).any(axis=1)
         # All ones say "no value", unless a packed number passes through them as through any other.
-        if field.width % 8 == 0 or signed_steps[is_full].max(initial=0) > 3 * signed_steps[~is_full].sum() / (len(odds) or 1):
+        if field.width % 8 == 0 or signed_steps[is_full].max(initial=0) > 3 * signed_steps[~is_full].sum() / (
+            len(odds) or 1
+        ):
             odds = odds[~is_full]
         # Large jumps are shorter either way by chance.
         return float((odds * np.abs(odds).clip(0, 3) / 2).sum()) - _SIGN_BITS if field.width > 4 else -20

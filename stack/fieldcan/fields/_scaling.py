@@ -37,7 +37,9 @@ def scales_near(slope: float, doubt: float, through_zero: float) -> list[tuple[f
     for scale, bits in _USUAL_SCALES.items():
         if abs(math.log(scale / abs(slope))) <= reach:
             # What is all but a usual scale is mostly that scale, and an error.
-            named |= {each: named[each] + 5 for each in named if abs(abs(each) / scale - 1) < 0.015 and not is_usual(each)}
+            named |= {
+                each: named[each] + 5 for each in named if abs(abs(each) / scale - 1) < 0.015 and not is_usual(each)
+            }
             named[math.copysign(scale, slope)] = bits
     return sorted((bits + 5 * (slope < 0), scale) for scale, bits in named.items())
 

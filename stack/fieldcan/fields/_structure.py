@@ -65,7 +65,8 @@ def find_multiplexer(records: Records) -> Field | None:
         gains[byte] = 0
         # A counter calms one byte at most, its checksum, and makes all that moves look wilder.
         least = 0.7 if is_in_turn else max(3, 0.25 * flips.sum() / len(records))
-        if gains.sum() > least and (gains.sum() - gains.max() > 0.3 or not has_checksum()):
+        is_wide = gains.sum() - gains.max() > 0.3
+        if gains.sum() > least and (is_wide or not ((byte and pages >= 8) or has_checksum())):
             found.append((float(gains.sum()), pages, field, int(keys.max())))
     best = max((gain for gain, *_ in found), default=0)
     # Bits of the pages' own values may tell them apart too. A multiplexer counts from about 0, and mostly stands first.
