@@ -130,7 +130,7 @@ class Comparison:
         # A value that is repeated is one observation.
         self._runs = np.flatnonzero(np.diff(values, prepend=math.nan) != 0)
         self._shares = 1 / np.repeat(*[np.diff(self._runs, append=len(values))] * 2)
-        self._weight = min(max(len(self._runs) - 2, 2), _MOST_FREEDOM) / len(self._runs)
+        self._weight = min(max(len(self._runs) - 3, 2), _MOST_FREEDOM) / len(self._runs)
         self._spreads: dict[Field, Numbers] = {}
         self._sent, self._windows = series.records[series.held(times_s)], []
         at, self._between = series.between(times_s)
@@ -163,12 +163,12 @@ class Comparison:
         steps, step = self.samples.steps, abs(scale) * (field.kind != "f")
         slack = steps * 1e-6 + np.abs(self.samples.values) * (1.2e-7 if field.type == "f32" else 1e-12)
         # On a common grid the two differ by less than the sum of their errors.
-        is_coarse = self._is_coarse or np.ptp(self.samples.values) < _COARSE_STEPS * step
+        is_coarse = self._is_coarse or float(np.ptp(self.samples.values)) < _COARSE_STEPS * step
         both = np.maximum(steps + step - common_step(step, self._step, is_coarse), steps)
         if not is_usual(scale) and not is_coarse:  # such a scale is never known exactly
             slack += steps / 8
         # On the very same grid, half a step of bias would let every value be one off.
-        return np.array([steps, both]) / 2 + (-slack if math.isclose(step, self._step) else slack)
+        return np.asarray(np.array([steps, both]) / 2 + (-slack if math.isclose(step, self._step) else slack))
 
     def _bits(self, errors: Numbers, halves: Numbers, spreads: Numbers | float, is_code: Mask) -> Numbers:
         """To write the values down, for each row of errors. Within `halves` all are alike; beyond, ever less likely."""
@@ -212,6 +212,8 @@ class Comparison:
         least_bits = field_bits + max(0, float(free[best]) - 6 - 0.5 * self._weight * len(self._runs))
         spread, weight = spreads[best], weights[best] / total[best]
         self._spreads[field] = spread
+        # Few samples tell little about their own errors, so other lines may assume others.
+        widened = np.array([spread, 2.5 * spread, spreads[best[0], 0]])[:, None]
         doubt, level_doubt = (float(self._weight * each[best][0]) ** -0.5 for each in (leverage, total))
         through_zero = float((weight * timed) @ y / ((weight * timed) @ timed))
         if not (1e-13 < abs(slope := float(slopes[best][0])) < 1e10 and 0 < doubt < math.inf):
@@ -227,7 +229,7 @@ class Comparison:
             if not named:
                 continue
             naming, biases, shifts = np.array(named).T
-            offsets, widened = (biases + shifts)[:, None], np.reshape([1, 2.5], (2, 1, 1)) * spread
+            offsets = (biases + shifts)[:, None]
             bits = self._bits(rest - offsets, half[best[0]], widened, is_code).min(axis=0) + 2
             bits = np.minimum(bits, self._bits(exact - offsets, half[0], 1e-9 * self._step, is_code))
             naming += scale_bits

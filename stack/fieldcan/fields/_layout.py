@@ -23,8 +23,11 @@ _PACKED_BITS, _TURN_BITS, _SIGN_BITS = 6, 7, 1.5
 _ALIGNED_BITS = {1: 5, 2: 2, 4: 4, 8: 2, 16: 3.5, 24: 10, 32: 6.5}
 _SHAPE_BITS = np.array(
     [
-        [[_ALIGNED_BITS.get(width, 20) if at % min(width, 8) == 0 else 20 for width in _WIDTHS] for at in range(8)],
-        [[4.5 + 0.3 * max(0, width - 16) - (width in (1, 2, 4, 8, 16)) for width in _WIDTHS]] * 8,
+        [
+            [_ALIGNED_BITS.get(width, 20) if at % min(width, 8) == 0 else 20 for width in _WIDTHS.tolist()]
+            for at in range(8)
+        ],
+        [[4.5 + 0.3 * max(0, width - 16) - (width in (1, 2, 4, 8, 16)) for width in _WIDTHS.tolist()]] * 8,
     ]
 )
 """To name a field, by packing, start within the byte, and width."""

@@ -8,7 +8,9 @@ from fieldcan.fields._field import Field
 from fieldcan.fields._known import SCALES, oddness
 
 _USUAL_SCALES = {
-    float(scale): 1 if scale == 1 else 3 + 2.5 * oddness(scale, Fraction(0))[1] + math.log2(max(1, scale / 16)) / 2
+    float(scale): 1
+    if scale == 1
+    else 3 + 2.5 * oddness(scale, Fraction(0))[1] + math.log2(max(1, float(scale) / 16)) / 2
     for scale in SCALES
 }
 _USUAL_BIASES = (-40, -273, -125, -1, -2, -273.15)
@@ -19,13 +21,14 @@ def is_usual(scale: float) -> bool:
 
 
 def _roundings(points: Iterable[float], finest: float) -> dict[float, float]:
-    """The points to ever more digits, down to a step of `finest`, with the bits of those digits."""
+    """The points to ever more digits, down to a step of `finest`, with the bits of those digits. Halves are cheap."""
     found: dict[float, float] = {}
     for point in filter(math.isfinite, filter(None, points)):
         first = math.floor(math.log10(abs(point)))
         for power in range(first, min(first, max(first - 12, math.floor(math.log10(finest)))) - 1, -1):
             digits = round(point / 10.0**power)
-            found.setdefault(float(f"{digits}e{power}"), math.log2(int(str(abs(digits)).rstrip("0"))))
+            bare = int(str(abs(digits)).rstrip("0"))
+            found.setdefault(float(f"{digits}e{power}"), math.log2(bare) - 2 * (bare % 10 == 5 < bare))
     return found
 
 

@@ -41,9 +41,11 @@ def find_multiplexer(records: Records) -> Field | None:
     found = []
 
     @functools.cache
-    def has_checksum() -> bool:
-        counted = frozenset(bit for field in _find_counters(records) for bit in field.bits)
-        return _find_checksum(records, counted) is not None
+    def is_guarded() -> bool:
+        """By a checksum, or by a long counter behind the first byte."""
+        counters = _find_counters(records)
+        checksum = _find_checksum(records, frozenset(bit for each in counters for bit in each.bits))
+        return checksum is not None or any(each.start >= 8 and np.ptp(each.read(records)) >= 7 for each in counters)
 
     for field in _small_fields(records, range(1, 9)):
         byte = field.start // 8
@@ -65,8 +67,7 @@ def find_multiplexer(records: Records) -> Field | None:
         gains[byte] = 0
         # A counter calms one byte at most, its checksum, and makes all that moves look wilder.
         least = 0.7 if is_in_turn else max(3, 0.25 * flips.sum() / len(records))
-        is_wide = gains.sum() - gains.max() > 0.3
-        if gains.sum() > least and (is_wide or not ((byte and pages >= 8) or has_checksum())):
+        if gains.sum() > least and (gains.sum() - gains.max() > 0.3 or not is_guarded()):
             found.append((float(gains.sum()), pages, field, int(keys.max())))
     best = max((gain for gain, *_ in found), default=0)
     # Bits of the pages' own values may tell them apart too. A multiplexer counts from about 0, and mostly stands first.
@@ -106,7 +107,7 @@ def _find_counters(records: Records) -> list[Field]:
             continue
         numbers = field.read(records[:600])
         steps = np.diff(numbers) % (np.ptp(numbers) + 1 if field.width <= 8 else 1 << field.width)
-        if len(np.unique(numbers)) > 2 and np.mean(steps == 1) > 0.9:
+        if len(np.unique(numbers)) > 2 and np.mean(steps == 1) > (0.9 if field.width <= 8 else 0.97):
             counters.append(field)
     return counters
 
@@ -126,7 +127,8 @@ def _find_checksum(records: Records, taken: frozenset[int]) -> Field | None:
         is_copy = (others == own[:, None]).all(axis=0).any()
         if not is_copy and taken.isdisjoint(range(8 * byte, 8 * byte + 8)) and len(np.unique(own)) >= 8:
             is_sum = not np.ptp(own - total) or not np.ptp(own + total)
-            if is_sum or _is_linear(others, own):
+            # A byte of a value that seldom changes follows from that value's other bits.
+            if is_sum or (rates[8 * byte :][:8].mean() > 0.15 and _is_linear(others, own)):
                 found.append(
                     (
                         2 + rates[8 * byte :][:8].mean() + 0.4 * (byte == size - 1) + 0.1 * (byte == 0),

@@ -98,7 +98,7 @@ def layout_bits(field: Field) -> float:
 
 def values_of(line: Line, records: Records) -> Numbers:
     """With NaN where it may say that there is no value."""
-    return rough_numbers([line.field], records)[0] * line.scale + line.bias
+    return np.asarray(rough_numbers([line.field], records)[0] * line.scale + line.bias)
 
 
 def slight_difference(values: Numbers, samples: Samples) -> float:
@@ -166,7 +166,9 @@ class _Tracer:
         if self._retime(field):
             field = self._climb(field, self._misfit_bits)
         comparison = Comparison(self._series, self._samples, self._glides)
-        if self._lines([field])[0][0] <= min(most_variance + self._rounding, _NEAR * self._samples.values.var()):
+        if self._lines([field, seed])[0].min() <= min(
+            most_variance + self._rounding, _NEAR * self._samples.values.var()
+        ):
             whole_bits, own = partial(self._whole_bits, comparison), set(field.bits) | set(seed.bits)
             starts = [field, *self._possible([each for each in self._layout().fields() if own & set(each.bits)])]
             starts += self._aligned(field) + [Field(bit, 1) for bit in own - self._barred]
@@ -241,8 +243,12 @@ class _Tracer:
         return np.array([self._misfits[field] for field in fields])
 
     def _whole_bits(self, comparison: Comparison, fields: list[Field]) -> Numbers:
-        places = np.array([self._place_bits(field) for field in fields])
-        rough = self._misfit_bits(fields) + places
+        misfits = self._misfit_bits(fields)
+        is_near = misfits < misfits.min() + 3 * _SHORTLIST_BITS
+        places = np.array(
+            [self._place_bits(each) if near else math.inf for each, near in zip(fields, is_near, strict=True)]
+        )
+        rough = misfits + places
         for at in np.argsort(rough)[:10]:
             if rough[at] <= rough.min() + 2 * _SHORTLIST_BITS and fields[at] not in self._found:
                 best = min((line.bits for each in self._found.values() for line in each), default=math.inf)

@@ -119,6 +119,11 @@ def _reference_of(rows: list[list[str]]) -> Reference:
     ]
     _forget_damaged_classes(columns, table)
     clock = columns.pop(0)
+    later = next(
+        (title for (title, _), cells in zip(titles[1:], table[1:], strict=True) if all(map(is_time, cells))), None
+    )
+    if later is not None and (np.diff(clock.values) < 0).any() and (np.diff(clock.values) > 0).any():
+        raise ValueError(f"the first column goes up and down, so it is no time; move {later!r:.40} to the front")
     times = readings_of(clock.name, clock.unit, table[0], clock.values, clock.steps)
     if not any(np.isfinite(column.values).any() for column in columns):
         raise ValueError("no column beside the time holds numbers")

@@ -195,7 +195,7 @@ class Search:
         matches: list[Match] = []
         for share, stream, seed in seeds:
             proved = [match.trace.variance for match in matches if match.evidence_bits >= ENOUGH_BITS]
-            is_far = share > 10 * seeds[0][0] + (0.01 if proved else 0.1)
+            is_far = share > (10 * seeds[0][0] + 0.01 if proved else 4 * seeds[0][0] + 0.08)
             if is_far or len(traces) >= _SEEDS * (1 + bool(proved)):
                 break
             covered = samples.take(stream.covers(samples.times_s))

@@ -1,0 +1,115 @@
+"""Each rule that decides between found and left out, from both sides."""
+
+import struct
+
+import numpy as np
+import pytest
+
+from fieldcan.fields import Field
+from fieldcan.learning import learn
+from tests.fieldcan.learning.test_learn import FRAMES_S, SPEED, course, places, speed, write_log, write_table
+
+SENT_S = FRAMES_S[::2]
+
+
+def beside_speed(folder, payloads, rows=slice(None, None, 2), **columns):
+    """The speed settles the clock. Each column has a value for each frame, of which the reference has the `rows`."""
+    frames = [(t, "100", struct.pack("<H", round(speed(t) * 8))) for t in FRAMES_S]
+    frames += [
+        (t, can_id, bytes(data)) for can_id in payloads for t, data in zip(FRAMES_S, payloads[can_id], strict=True)
+    ]
+    columns = {name: values[rows] for name, values in {"Speed": speed(FRAMES_S).round(1), **columns}.items()}
+    learnt = learn(write_log(folder, frames), write_table(folder, FRAMES_S[rows], **columns))
+    found = places(learnt)
+    assert found.pop("Speed") == SPEED
+    return found, learnt
+
+
+def switch(*times_s):
+    return np.searchsorted(times_s, FRAMES_S) % 2
+
+
+@pytest.mark.parametrize(("times_s", "found"), [((21.35,), {}), ((21.35, 43.75), {"Lamp": (Field(2, 2), 1, 0)})])
+def test_two_steps_on_a_settled_clock_prove_a_switch_and_one_does_not(times_s, found, tmp_path):
+    lamp = switch(*times_s)
+    assert (
+        beside_speed(tmp_path, {"200": [[0xF3 | each << 2] for each in lamp]}, slice(None, None, 6), Lamp=lamp)[0]
+        == found
+    )
+
+
+def test_two_steps_prove_nothing_among_many_switches(tmp_path):
+    chance = np.random.default_rng(1)
+    others = np.array([switch(*np.sort(chance.uniform(0, 60, 2))) for _ in range(192)], np.uint8).T
+    lamp = switch(21.35, 43.75)
+    payloads = {"200": [[0xF3 | each << 2] for each in lamp]}
+    payloads |= {f"30{n}": np.packbits(each, axis=1) for n, each in enumerate(np.hsplit(others, 3))}
+    found, learnt = beside_speed(tmp_path, payloads, slice(None, None, 6), Lamp=lamp)
+    assert (found, "too little" in learnt.left_out["Lamp"]) == ({}, True)
+
+
+@pytest.mark.parametrize("differs_later", [False, True])
+def test_of_two_places_one_is_given_only_if_they_never_differ(differs_later, tmp_path):
+    lamp = switch(7.35, 12.15, 21.35, 30.95)
+    payloads = {"200": lamp[:, None].tolist(), "201": (lamp | (FRAMES_S > 50) * differs_later)[:, None].tolist()}
+    found, learnt = beside_speed(tmp_path, payloads, slice(0, 400, 2), Lamp=lamp)
+    assert list(found) == ["Lamp"] * (not differs_later)
+    assert "alike" in learnt.left_out["Lamp"] if differs_later else "same values" in learnt.signals[1].doubts[0]
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_two_columns_with_the_same_values_need_two_places(copies, tmp_path):
+    volts = course(3, FRAMES_S, 200, 300).round().astype(int)
+    payloads = {"200": [struct.pack("<H", each) * copies for each in volts]}
+    found, _ = beside_speed(tmp_path, payloads, Battery=volts / 20, Key=volts / 20)
+    assert sorted(found.values()) == [(Field(0, 16), 0.05, 0), (Field(16, 16), 0.05, 0)] * (copies - 1)
+
+
+@pytest.mark.parametrize(("top", "found"), [(12, {}), (60, {"Level": (Field(0, 8), 0.25, 0)})])
+def test_a_scale_is_given_only_if_the_values_rule_out_the_next(top, found, tmp_path):
+    """Up to 12, whole numbers cannot tell fifths from quarters, which differ much where the log goes on to 200."""
+    levels = np.array([0, top - 3, top - 8, 0, top - 4, top - 8, top - 3, 0]).repeat(50)
+    raws = np.concatenate([levels, np.linspace(0, 200, 200).astype(int)])
+    result, learnt = beside_speed(tmp_path, {"200": raws[:, None].tolist()}, slice(0, 400, 2), Level=(raws / 4).round())
+    assert result == found
+    assert found or "with the scale 0.2" in learnt.left_out["Level"]
+
+
+@pytest.mark.parametrize(("noise", "found"), [(0.02, {"Level": (Field(0, 16), 0.01, 17.3)}), (1.1, {})])
+def test_an_offset_is_given_only_if_the_noise_leaves_no_other(noise, found, tmp_path):
+    raws = course(3, FRAMES_S, 0, 9000).round().astype(int)
+    level = (raws / 100 + 17.3 + noise * np.sin(np.arange(len(raws)) * 2.0)).round(2)
+    frames = [(t, "200", struct.pack("<H", raw)) for t, raw in zip(FRAMES_S, raws, strict=True)]
+    learnt = learn(write_log(tmp_path, frames), write_table(tmp_path, FRAMES_S[7::41], Level=level[7::41]))
+    assert places(learnt) == found
+    assert found or "and offset 17" in learnt.left_out["Level"]
+
+
+@pytest.mark.parametrize(("noise", "found"), [(0.01, {"Level": (Field(0, 16), 0.0234, 0)}), (0.08, {})])
+def test_an_odd_scale_bears_only_little_noise(noise, found, tmp_path):
+    raws = course(3, FRAMES_S, 20_000, 50_000).round().astype(int)
+    level = (0.0234 * (raws + np.random.default_rng(1).normal(0, noise * raws.std(), len(raws)))).round(2)
+    frames = [(t, "200", struct.pack("<H", raw)) for t, raw in zip(FRAMES_S, raws, strict=True)]
+    assert places(learn(write_log(tmp_path, frames), write_table(tmp_path, SENT_S, Level=level[::2]))) == found
+
+
+def test_the_log_tells_a_neighbours_bit_that_the_reference_cannot_see(tmp_path):
+    raws = course(3, FRAMES_S, 20, 120).round().astype(int)
+    payloads = {"200": (raws << 1 | switch(7, 19, 33, 41))[:, None].tolist()}
+    found, _ = beside_speed(tmp_path, payloads, slice(3, None, 47), Level=(raws / 5).round())
+    assert found == {"Level": (Field(1, 7), 0.2, 0)}
+
+
+def test_packed_fields_are_proposed_with_their_order_and_sign(tmp_path):
+    first, second = (course(seed, FRAMES_S, *ends).astype(int) for seed, ends in ((3, (0, 1000)), (4, (-4000, 4000))))
+    words = first << 14 | second % 8192 << 1 | switch(7, 19, 33, 41)
+    frames = [(t, "200", int(word).to_bytes(3)) for t, word in zip(FRAMES_S, words, strict=True)]
+    fields = {signal.field for signal in learn(write_log(tmp_path, frames)).signals}
+    assert fields == {Field(0, 10, "u", True), Field(10, 13, "s", True), Field(16, 1)}
+
+
+def test_a_counter_beside_a_short_checksum_is_no_multiplexer(tmp_path):
+    frames = [(t, "200", bytes([0xFF, n % 16 << 4 | 0xF, (n * 5 + 3) % 16 << 4 | 0xF])) for n, t in enumerate(FRAMES_S)]
+    signals = learn(write_log(tmp_path, frames)).signals
+    assert {signal.page for signal in signals} == {None}
+    assert (Field(12, 4), "counter") in [(signal.field, signal.role) for signal in signals]
