@@ -2,6 +2,7 @@ import gzip
 import json
 import signal
 import subprocess
+import sys
 
 import can
 import pytest
@@ -85,6 +86,7 @@ def test_a_wrong_call_gets_one_line_and_loses_nothing(bench, arguments, exit_cod
     assert words in result.stderr
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
 def test_monitor_records_and_reports(hub_channel, tmp_path):
     path = tmp_path / "bus.log.gz"
     sent = [(0x705, False, b"\5"), (0x705, False, b"\0"), (0x18FECA00, True, bytes.fromhex("10FF6400010AFFFF"))]

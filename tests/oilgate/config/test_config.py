@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from oilgate import ConfigError
@@ -101,6 +103,7 @@ def test_sources(text, spec):
     assert parse_source(text) == spec
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows' ports are no files")
 def test_a_port_that_is_named_like_a_model(tmp_path):
     (tmp_path / "opcom").touch()
     assert parse_source(str(tmp_path / "opcom")) == SerialSpec(str(tmp_path / "opcom"))

@@ -38,6 +38,7 @@ def test_the_example_config_loads_with_and_without_its_commented_keys(tmp_path):
     assert load_config(whole).mqtt.key_file == tmp_path / "crane-7.key"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no systemd")
 def test_the_units_command_runs_and_prints_no_password(monkeypatch):
     monkeypatch.setenv("OILGATE_MQTT_USERNAME", "crane-7")
     monkeypatch.setenv("OILGATE_MQTT_PASSWORD", "s3cret")
