@@ -196,7 +196,8 @@ def measure_gateway(sensor_count, seconds):
             for reply in uploader.replies():
                 uploader.ask(b"RMem-3000") if reply == b"finished" else records.append(None)
 
-        for period_s, action in ((0.05, upload), (0.047, probes[0].change), (1, probes[1].change)):
+        # Odd periods, so that the probes meet the bus's and the gateway's own at every phase.
+        for period_s, action in ((0.05, upload), (0.047, probes[0].change), (1.13, probes[1].change)):
             bus.every(period_s, time.perf_counter() + 0.1, action)
         frames_before, own_before, (cpu_before_s, _) = bus.sent + bus.received, bus.sensor_frames, usage(gateway.pid)
         resident_mb = []

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import pytest
 
@@ -18,6 +19,7 @@ def file(tmp_path):
     return tmp_path / "network.toml"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
 def test_the_example_runs_on_a_hub(hub_channel):
     command = ("network", ROOT / "examples" / "network.toml", "--json", "-i", "slcan", "-c", hub_channel)
     with Link("slcan", hub_channel) as link, BlockingDevice(link, 5, ROOT / "examples" / "pump.eds") as pump:
