@@ -26,7 +26,11 @@ _WINDOW_RECORDS = 8_000
 _MOST_NOISE, _MOST_ODD_NOISE = 0.05, 0.03
 _COARSE_STEPS = 30
 _MANY_VALUES = 50
-_CUT_OFF_BITS = 4
+_CUT_OFF_BITS, _UNCALIBRATED_BITS = 4, 5
+_GAIN_ERROR, _ZERO_ERROR = 0.005, 0.003
+"""What is usual for an instrument: a share of its reading, and of the range of its readings."""
+SLIGHT = 0.005
+"""Of the range of a signal. Values that differ by less count as the same."""
 
 
 class Closeness(enum.IntEnum):
@@ -44,7 +48,10 @@ class Closeness(enum.IntEnum):
 
 
 class Line(NamedTuple):
-    """The value is `field * scale + bias`. The samples are off by `shift` if one side cuts digits off."""
+    """The value is `field * scale + bias`. A sample is that times `gain`, plus `shift`.
+
+    They differ if one side cuts digits off, or if the instrument is a little out of calibration.
+    """
 
     bits: float
     field: Field
@@ -53,6 +60,7 @@ class Line(NamedTuple):
     shift: float
     naming_bits: float
     """The part of `bits` for scale and bias."""
+    gain: float = 1
 
 
 @dataclass(frozen=True)
@@ -174,7 +182,7 @@ class Comparison:
         """To write the values down, for each row of errors. Within `halves` all are alike; beyond, ever less likely."""
         beyond = np.maximum(np.abs(errors) - halves, 0) / spreads / math.log(2)
         bits = np.fmin(np.log2(2 * (halves + spreads) / self.samples.steps) + beyond, self._stray_bits)
-        strays = ((bits == self._stray_bits) & ~is_code).sum(axis=-1)
+        strays = (bits == self._stray_bits) @ np.where(is_code, self._shares / 2, 1)
         bits[..., is_code] = bits[..., is_code].clip(max=self._stray_bits - STRAY_BITS)
         worst = np.maximum.reduceat(bits, self._runs, axis=-1)
         return np.asarray(self._weight * worst.sum(axis=-1) + STRAY_BITS * np.log2(1 + strays))
@@ -226,35 +234,52 @@ class Comparison:
             centre, ends = float(weight @ rest), np.sort(exact[~is_code])[[self._strays, -1 - self._strays]]
             points = [centre + n * level_doubt for n in (-3, -1.5, 0, 1.5, 3)] + [float(ends.mean())]
             named = list(self._biases(field, scale, points, level_doubt))
+            if len(self._runs) >= _MANY_VALUES and is_usual(scale) and not samples.is_unbiased:
+                for bias, bias_bits in biases_near([], 1, scale, field).items():
+                    line = Line(field_bits + float(free[best]) + 2, field, scale, bias, 0, scale_bits + bias_bits)
+                    deviations = np.array([[slope / scale - 1, centre - bias], [doubt / abs(scale), level_doubt]])
+                    found.append(self._uncalibrated(line, float(weight @ y), *deviations))
             if not named:
                 continue
             naming, biases, shifts = np.array(named).T
             offsets = (biases + shifts)[:, None]
             bits = self._bits(rest - offsets, half[best[0]], widened, is_code).min(axis=0) + 2
-            bits = np.minimum(bits, self._bits(exact - offsets, half[0], 1e-9 * self._step, is_code))
+            # To hit every value with the reference's very step is more than to stay within its rounding.
+            is_same_grid = math.isclose(scale, self._step)
+            bits = np.minimum(bits, self._bits(exact - offsets, half[0], 1e-9 * self._step, is_code) - 4 * is_same_grid)
             naming += scale_bits
-            # An instrument does not round to steps of 0.4; such values have the sender's scale.
-            bits += naming + field_bits - 4 * (math.isclose(scale, self._step) and round(math.log10(scale), 9) % 1 > 0)
+            bits += naming + field_bits
             most_bits = min(most_bits, bits.min())
             for at in np.flatnonzero(bits <= most_bits + margin_bits):
                 found.append(Line(float(bits[at]), field, scale, *map(float, (biases[at], shifts[at], naming[at]))))
         return found
 
+    def _uncalibrated(self, line: Line, level: float, deviations: Numbers, doubts: Numbers) -> Line:
+        """As an instrument with errors of its own reads it, from how slope and `level` deviate from the line's."""
+        by_gain = _GAIN_ERROR * np.array([1, level])
+        spread = np.outer(by_gain, by_gain) + np.diag(doubts**2 + [0, (_ZERO_ERROR * np.ptp(self.samples.values)) ** 2])
+        pulls = np.linalg.solve(spread, deviations)
+        bits = (np.log2(np.linalg.det(spread) / doubts.prod() ** 2) + deviations @ pulls / math.log(2)) / 2
+        error = _GAIN_ERROR * float(by_gain @ pulls)
+        bits += line.bits + line.naming_bits + _UNCALIBRATED_BITS
+        return line._replace(bits=float(bits), gain=1 + error, shift=float(deviations[1] - error * level))
+
     def _biases(self, field: Field, scale: float, points: list[float], doubt: float) -> Iterator[tuple[float, ...]]:
         """The bits, bias and shift of each that comes near the points."""
         reach = 6 * doubt + self._step + abs(scale) * (field.kind != "f")
-        for shift in {0, -self._step / 2, abs(scale) / 2 * (field.kind != "f")}:
+        step, slight = abs(scale) * (field.kind != "f"), SLIGHT * np.ptp(self.samples.values)
+        for shift in {0, step / 2 * (step > self._step) - self._step / 2 * (step < self._step)}:
             near = [] if shift else points
             for bias, bits in biases_near([*near, points[2] - shift], doubt, scale, field).items():
                 is_barred = bias and (self.samples.is_unbiased or self.samples.word_bits)
                 if abs(bias + shift - points[2]) < reach and not is_barred:
-                    yield bits + _CUT_OFF_BITS * bool(shift), bias, shift
+                    yield bits + _CUT_OFF_BITS * bool(shift) + STRAY_BITS * (0 < abs(bias) < slight), bias, shift
 
     def agreement(self, line: Line) -> Agreement | None:
         """The closest way in which the line gives the samples, if there is one."""
-        field, scale, samples = line.field, line.scale, self.samples
+        field, scale, samples = line.field, line.scale * line.gain, self.samples
         sent, timed, is_code, bounds = self._read(field)
-        rest, halves = samples.values - line.bias - line.shift, self._halves(field, scale)
+        rest, halves = samples.values - line.bias * line.gain - line.shift, self._halves(field, line.scale)
         errors = rest - scale * timed
         noise = math.sqrt(np.sort(errors[~is_code] ** 2)[: -self._strays or None].mean())
         kept = ~is_code | (np.abs(errors) <= 4 * noise + halves[0])
@@ -271,17 +296,23 @@ class Comparison:
         # Noise is what neither rounding nor the time between two records explains.
         _, middle, half = tries[1]
         excess, noise = rest - middle - (rest - middle).clip(-half, half), 1.5 * float(np.median(np.abs(errors[kept])))
-        if not samples.word_bits and noise <= _MOST_NOISE * samples.values.std() and not _has_a_course(excess[kept]):
-            tries.append((Closeness.NOISY, middle, half + 4 * noise))
+        is_white, is_plain = not _has_a_course(excess[kept]), line.naming_bits <= PLAIN_BITS + 3
+        # An instrument's filter leaves a course, which does no harm while it is slight.
+        beyond = math.sqrt(np.sort(excess[kept] ** 2)[: -self._strays or None].mean())
+        slight = SLIGHT * float(np.ptp(samples.values))
+        is_slight = is_plain and len(self._runs) >= _MANY_VALUES and beyond <= slight
+        if not (samples.word_bits or is_classes) and noise <= _MOST_NOISE * samples.values.std() + halves[1].min():
+            tries += [(Closeness.NOISY, middle, half + 4 * max(noise, slight * is_slight))] * bool(
+                is_white or is_slight
+            )
         for closeness, middle, half in sorted(tries, key=lambda each: each[0]):
             strays = int(np.count_nonzero(kept & ~(np.abs(rest - middle) <= half)))
-            is_random = len(self._runs) >= _MANY_VALUES and (
-                closeness == Closeness.NOISY or not _has_a_course(errors[kept])
-            )
+            is_steady = is_white if closeness == Closeness.NOISY else not closeness or not _has_a_course(errors[kept])
+            is_random = is_steady and len(self._runs) >= _MANY_VALUES
             # With any scale and bias, a like quantity can be bent into a wide allowance.
             is_close = noise <= _MOST_ODD_NOISE * samples.values.std() + halves[1].max()
-            is_close &= is_usual(scale) or closeness <= Closeness.FLICKER or is_random
-            if strays <= self._strays and (is_close or line.naming_bits <= PLAIN_BITS + 3):
+            is_close &= is_usual(line.scale) or closeness <= Closeness.FLICKER or is_random
+            if strays <= self._strays and (is_close or (is_plain and is_steady)):
                 spreads = self._spreads[field]
                 likely = (halves[1] + spreads) * np.exp(((np.abs(errors) - halves[1]) / spreads).clip(0, 5))
                 return Agreement(

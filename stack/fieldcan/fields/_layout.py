@@ -83,6 +83,7 @@ class Layout:
         pairs = np.hstack([records[:-1], records[1:]])[(records[:-1] != records[1:]).any(axis=1)]
         pairs = pairs[np.unique(np.ascontiguousarray(pairs).view(f"V{size // 4}"), return_index=True)[1]]
         self._old, self._new = np.vsplit(np.unpackbits(pairs.T.copy(), axis=0, bitorder="little").view(np.int8), 2)
+        self._varies = (self._old != self._new).any(axis=1)
         self._is_set = np.unpackbits(np.bitwise_and.reduce(records), bitorder="little") > 0
         self._pairs = pairs.reshape(-1, records.shape[1])
         # By style, start and width.
@@ -100,7 +101,7 @@ class Layout:
 
     def _field_bits(self, is_big: bool, order_bits: float) -> Numbers:
         """By packing, start and width."""
-        size, varies = self._size, (self._old != self._new).any(axis=1)
+        size, varies = self._size, self._varies
         order, starts = np.arange(size) ^ 7 * is_big, np.arange(size)[:, None]
         ends, is_in_a_byte = np.minimum(starts + _WIDTHS, size), starts % 8 + _WIDTHS <= 8
         falling, tops = (order, starts) if is_big else (order[::-1], size - ends)
@@ -123,8 +124,10 @@ class Layout:
         costs[..., starts + _WIDTHS > size] = math.inf
         return np.insert(costs, 0, math.inf, axis=-1)
 
-    def _sign_bits(self, field: Field) -> float:
-        """What speaks for a sign: the steps that it makes shorter, against those that it makes longer."""
+    def _signed(self, field: Field) -> tuple[Field, float]:
+        """With its highest varying bit as a sign; and what speaks for that, by the steps that it makes shorter."""
+        idle = next((n for n, bit in enumerate(reversed(field.bits)) if self._varies[bit]), 0)
+        field = usual_form(Field(field.start + idle * field.is_big, field.width - idle, "s", field.is_big))
         unsigned, signed = (field._replace(kind=kind).read(self._pairs).reshape(-1, 2) for kind in ("u", "s"))
         steps, signed_steps = (np.abs(each[:, 1] - each[:, 0]).clip(1) for each in (unsigned, signed))
         odds, is_full = np.log2(steps / signed_steps), (unsigned == 2**field.width - 1).any(axis=1)
@@ -134,7 +137,9 @@ class Layout:
         ):
             odds = odds[~is_full]
         # Large jumps are shorter either way by chance.
-        return float((odds * np.abs(odds).clip(0, 3) / 2).sum()) - _SIGN_BITS if field.width > 4 else -20
+        bits = float((odds * np.abs(odds).clip(0, 3) / 2).sum()) - _SIGN_BITS
+        bits -= (idle > 0) * (4 if np.count_nonzero(steps > 1) > 20 else 99)  # a few jumps are shorter by chance
+        return field, bits if field.width > 4 else min(bits - 4, 1) if field.width > 2 else -20
 
     def bits_against(self, field: Field) -> float:
         """By how much the likeliest layout that has this field is behind the likeliest of all.
@@ -149,7 +154,8 @@ class Layout:
                 start = field.bits[-1] ^ 7 if is_big else field.bits[0]
                 own = self._costs[style, start, field.width]
                 totals.append(self._before[style, start] + own + self._after[style, start + field.width])
-        sign_bits = max(0, self._sign_bits(field) * (-1 if field.kind == "s" else 1))
+        signed, odds = self._signed(field)
+        sign_bits = max(0, -odds) if signed == field else max(0, odds) + _SIGN_BITS * (field.kind == "s")
         return 4 * math.log2(1 + max(0, min(totals) - self._before[:, self._size].min() + sign_bits) / 4)
 
     def fields(self) -> Iterator[Field]:
@@ -160,6 +166,7 @@ class Layout:
             style, width = map(int, np.unravel_index(np.argmin(costs), costs.shape))
             field = usual_form(Field(start, width, "u", _STYLES[style][0]))
             if not self._is_taken[field.bits[0]]:
-                yield field._replace(kind="s") if self._sign_bits(field) > 0 else field
+                signed, odds = self._signed(field)
+                yield signed if odds > 0 else field
             start += width
             turns = _turned(np.where(np.arange(len(_STYLES)) == style, 0, math.inf), start)

@@ -13,7 +13,7 @@ _USUAL_SCALES = {
     else 3 + 2.5 * oddness(scale, Fraction(0))[1] + math.log2(max(1, float(scale) / 16)) / 2
     for scale in SCALES
 }
-_USUAL_BIASES = (-40, -273, -125, -1, -2, -273.15)
+_USUAL_BIASES = (-40, -273, -125, -1, -2)
 
 
 def is_usual(scale: float) -> bool:
@@ -49,9 +49,9 @@ def scales_near(slope: float, doubt: float, through_zero: float) -> list[tuple[f
 
 def biases_near(points: list[float], finest: float, scale: float, field: Field) -> dict[float, float]:
     """With their bits. Those that centre a field's range are usual too, and a number with a sign seldom needs any."""
-    named = {each: 8 + bits + 2 * bool(each % 1) for each, bits in _roundings(points, finest).items()}
+    named = {each: 8 + bits + 8 * bool(each % 0.5) for each, bits in _roundings(points, finest).items()}
     centring = [-scale * 2 ** (field.width - 1), -scale * 125 * 2 ** (field.width - 8)] * (field.width >= 8)
-    named |= dict.fromkeys([*centring, *_USUAL_BIASES], 5)
+    named |= dict.fromkeys([*centring, *_USUAL_BIASES, *[-273.15] * (scale in (0.1, 0.01, 0.001))], 5)
     return {bias: bits + 3 * (field.kind != "u") for bias, bits in named.items()} | {0: 1}
 
 

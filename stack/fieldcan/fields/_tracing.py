@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from fieldcan.fields._agreement import (
+    SLIGHT,
     STRAY_BITS,
     Agreement,
     Comparison,
@@ -19,6 +20,7 @@ from fieldcan.fields._agreement import (
     lines_through,
     may_be_no_value,
     numbers_at,
+    strays_among,
 )
 from fieldcan.fields._field import Field, Kind, Numbers, Records, byte_fields, usual_form
 from fieldcan.fields._layout import MAX_WIDTH, Layout
@@ -30,8 +32,6 @@ LEAD_BITS = 4
 _SHORTLIST_BITS, _LAG_BITS = 14, 8
 _MAX_LAG_S = 1.0
 _MOST_FREEDOM = 80
-_SLIGHT = 0.005
-"""Of the range of a signal. Values that differ by less count as the same."""
 _NEAR = 0.3
 _MANY_LEVELS = 20
 _SEEN_RECORDS = 40_000
@@ -101,9 +101,10 @@ def values_of(line: Line, records: Records) -> Numbers:
     return np.asarray(rough_numbers([line.field], records)[0] * line.scale + line.bias)
 
 
-def slight_difference(values: Numbers, samples: Samples) -> float:
+def slight_difference(values: Numbers, way: Agreement) -> float:
     """Up to which other values count as the same."""
-    return max(_SLIGHT * float(np.fmax.reduce(values) - np.fmin.reduce(values)), 0.501 * float(samples.steps.max()))
+    steps = max(0.501 * float(way.samples.steps.max()), abs(way.line.scale) / 4 * (way.line.field.kind != "f"))
+    return max(SLIGHT * float(np.fmax.reduce(values) - np.fmin.reduce(values)), steps)
 
 
 @dataclass(frozen=True)
@@ -122,11 +123,11 @@ class Trace:
         near = [line for line in lines[:8] if line.bits < lines[0].bits + LEAD_BITS]
         return next(filter(None, map(self.comparison.agreement, near)), None)
 
-    def rival(self, chosen: Line, taken: frozenset[int]) -> Line | None:
+    def rival(self, chosen: Agreement, taken: frozenset[int]) -> Line | None:
         """The likeliest line that gives other values somewhere, unless all of those together are unlikely."""
         records = self.comparison.series.excerpt(_SEEN_RECORDS)
-        values = values_of(chosen, records)
-        slight, chances, rivals = slight_difference(values, self.comparison.samples), [0.0, 0.0], []
+        values = values_of(chosen.line, records)
+        slight, chances, rivals = slight_difference(values, chosen), [0.0, 0.0], []
         for line in self.lines[:150]:
             if taken.isdisjoint(line.field.bits):
                 differs = bool((np.abs(values_of(line, records) - values) > slight).any())
@@ -173,9 +174,12 @@ class _Tracer:
             starts = [field, *self._possible([each for each in self._layout().fields() if own & set(each.bits)])]
             starts += self._aligned(field) + [Field(bit, 1) for bit in own - self._barred]
             start = starts[int(np.argmin(whole_bits(starts)))]
-            is_close = self._lines([start])[0][0] <= _NEAR / 30 * self._samples.values.var()
-            if is_close or any(map(comparison.agreement, sorted(self._found.get(start, ()))[:2])):
+            first = self._trace_of(start, comparison)
+            if first.variance <= _NEAR / 30 * self._samples.values.var() or first.agreement():
                 self._climb(start, whole_bits)
+        return self._trace_of(field, comparison)
+
+    def _trace_of(self, field: Field, comparison: Comparison) -> Trace:
         lines = sorted(line for each in self._found.values() for line in each)
         lines = [line for line in lines if line.bits < lines[0].bits + _SHORTLIST_BITS]
         field = lines[0].field if lines else field
@@ -221,11 +225,12 @@ class _Tracer:
         return [field for field in dict.fromkeys(inside) if not self._barred or self._barred.isdisjoint(field.bits)]
 
     def _lines(self, fields: list[Field]) -> tuple[Numbers, Numbers]:
-        """The variance that each leaves, and how many samples it misses by far, or answers with a code for no value."""
+        """The variance that each leaves, and how many samples that leaves out as strays or as codes for no value."""
         samples = self._samples
         numbers, is_code = numbers_at(self._series, fields, samples.times_s, glides=self._glides)
         _, residuals, variances = lines_through(numbers, ~is_code, samples)
-        missed = (~(np.abs(residuals) <= 8 * np.sqrt(variances)[:, None] + samples.steps / 2)).sum(axis=1)
+        is_far = ~(np.abs(residuals) <= 8 * np.sqrt(variances)[:, None] + samples.steps / 2)
+        missed = (is_far & is_code).sum(axis=1) + (is_far & ~is_code).sum(axis=1).clip(max=strays_among(samples))
         rest = np.where(is_code, np.nan, samples.values)
         is_telling = (np.fmax.reduce(rest, axis=1) > np.fmin.reduce(rest, axis=1)) & (is_code.mean(axis=1) < 0.75)
         return np.where(is_telling & np.isfinite(variances), variances, samples.values.var()), missed
@@ -271,9 +276,9 @@ class _Tracer:
             shares = shares_left(series, field, samples.times_s + lags_s[:, None], samples.values, glides)
             return -min(self._freedom, samples.changes) / 2 * np.log2(shares)
 
-        reach_s = max(series.period_s, min(samples.spacing_s, _MAX_LAG_S))
+        near_s = max(series.period_s, min(samples.spacing_s, _MAX_LAG_S))
         timings = []
-        for glides in (False, True):
+        for glides, reach_s in {(False, near_s), (True, near_s), (False, max(near_s, _MAX_LAG_S))}:
             lag_s = zoom(partial(bits, glides=glides), reach_s, max(series.period_s / 100, 1e-4))
             moved, unmoved = bits(np.array([lag_s, 0]), glides) - _LAG_BITS / 2 * glides
             timings += [(unmoved, 0.0, glides), (moved - _LAG_BITS, lag_s, glides)]

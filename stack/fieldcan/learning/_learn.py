@@ -27,6 +27,8 @@ _OFFSET_BITS = 14
 """To name one offset of the clocks among all that are tried."""
 _DECISIVE_BITS = 55
 _CLOCKS_TRIED, _SESSIONS_TRIED = 3, 3
+_COLUMNS_TRIED = 40
+"""On all clocks together, which bounds the time when the reference is of another log."""
 _FEW_VALUES = 300
 _CLOSENESS = {
     Closeness.EXACT: "to their rounding",
@@ -103,7 +105,9 @@ def _by_reference(name: str, streams: Sequence[Stream], table: Reference, notes:
         notes.append(
             f"The reference's times, read as {times.reading}, begin {abs(first_s):,.2f} s {side} the log's first frame."
         )
-        notes += [f"The log's clock gains {outcome.clock.drift * 1e6:+.0f} ppm on it."] * bool(outcome.clock.drift)
+        notes += [f"The log's clock gains {outcome.clock.drift * 1e6:+.0f} ppm on it."] * (
+            abs(outcome.clock.drift) >= 1e-4
+        )
     reasons = {title: left_out[title] for title in columns if title in left_out and columns[title] is not table.hours}
     return Learnt(name, entries, reasons, notes)
 
@@ -154,6 +158,8 @@ def _best_outcome(streams: Sequence[Stream], columns: dict[str, Column], table: 
             bits = max((each.bits for _, each in tried), default=0)
             score = max((each.clock.score for _, each in tried), default=0)
             if bits >= 3 * _DECISIVE_BITS or clock.score < score * (0.9 if bits >= _DECISIVE_BITS else 0.7):
+                break
+            if len(tried) * len(columns) >= _COLUMNS_TRIED and clock.score <= score:
                 break
             tried.append((times, search.on(clock, samples, *session)))
         if any(each.bits >= _DECISIVE_BITS for _, each in tried):
@@ -209,6 +215,8 @@ def _entry(name: str, column: Column, match: Match) -> Entry:
         bits_text(other) for other in sorted(near) if other.is_big != field.is_big and other.width == field.width > 8
     ]:
         doubts.append(f"The other byte order fits too, as {others[0]}.")
+    if line.gain != 1:
+        doubts.append(f"The reference reads {line.gain:.4f} times as much, {line.shift:+.2g}; it is taken to be off.")
     signal = LearntSignal(
         name,
         *stream.identity[:2],

@@ -119,11 +119,10 @@ def _reference_of(rows: list[list[str]]) -> Reference:
     ]
     _forget_damaged_classes(columns, table)
     clock = columns.pop(0)
-    later = next(
-        (title for (title, _), cells in zip(titles[1:], table[1:], strict=True) if all(map(is_time, cells))), None
-    )
-    if later is not None and (np.diff(clock.values) < 0).any() and (np.diff(clock.values) > 0).any():
-        raise ValueError(f"the first column goes up and down, so it is no time; move {later!r:.40} to the front")
+    # Rows may be in any order, but then their times differ, and no later column is the likelier time.
+    is_unsorted = min(np.mean(np.diff(clock.values) > 0), np.mean(np.diff(clock.values) < 0)) > 0.1
+    if is_unsorted and (len(set(table[0])) < 0.9 * len(data) or any(all(map(is_time, cells)) for cells in table[1:])):
+        raise ValueError(f"the first column, {clock.name!r:.40}, goes up and down; the time must come first")
     times = readings_of(clock.name, clock.unit, table[0], clock.values, clock.steps)
     if not any(np.isfinite(column.values).any() for column in columns):
         raise ValueError("no column beside the time holds numbers")
@@ -150,6 +149,9 @@ def _titles(head: list[list[str]]) -> list[tuple[str, str]]:
 
 def _column(name: str, unit: str, cells: list[str], marks: set[str]) -> Column:
     distinct = set(cells)
+    # Whoever prints 1.650 for a fraction would not print 763 without one.
+    if not marks and all(any(re.fullmatch(form, cell) for cell in distinct) for form in (r"\d\d\d", r"\d+\.\d\d0")):
+        marks = {","}
     has_classes = not any(re.fullmatch(r"0+[1-9]\d*", cell) for cell in distinct)
     numbers: dict[str, Decimal] = {}
     for cell in distinct:

@@ -53,7 +53,9 @@ class Match:
     @property
     def doubt_bits(self) -> float:
         """Compares two columns for one field."""
-        return self.line.naming_bits + STRAY_BITS * (self.chosen.closeness + self.chosen.strays)
+        way = self.chosen
+        left = max(0, self.trace.variance - np.mean(way.samples.steps**2) / 8) / way.samples.values.var()
+        return self.line.naming_bits + STRAY_BITS * (way.closeness + way.strays + math.log2(left + 1e-5))
 
     @cached_property
     def needed(self) -> frozenset[int]:
@@ -76,7 +78,7 @@ class Match:
     def follows(self, other: "Match") -> bool:
         """Whether all through the log its values are the other's last or next."""
         ours, theirs = (values_of(each.line, each.stream.records) for each in (self, other))
-        at, slight = other.stream.held(self.stream.times_s), slight_difference(ours, self.chosen.samples)
+        at, slight = other.stream.held(self.stream.times_s), slight_difference(ours, self.chosen)
         return not (np.abs(ours - [theirs[at], theirs[np.minimum(at + 1, len(theirs) - 1)]]) > slight).all(axis=0).any()
 
     def what_is_open(self) -> str | None:
@@ -291,12 +293,13 @@ def _assigned(options: dict[str, list[Match]], left_out: dict[str, str]) -> dict
         for name, matches in options.items():
             for match in list(matches):
                 for rival, theirs in sure.items():
+                    is_loose = theirs.chosen.closeness >= Closeness.FLICKER
                     lead = match.doubt_bits - theirs.doubt_bits
                     if (
                         rival != name
                         and match in matches
                         and match.clashes(theirs)
-                        and lead > (-LEAD_BITS if len(matches) > 1 else 2)
+                        and lead > (-LEAD_BITS if len(matches) > 1 else 2 + 2 * STRAY_BITS * is_loose)
                     ):
                         matches.remove(match)
                         lost[name] = f"fits {match}, but {rival} fits there better"
@@ -326,7 +329,7 @@ def _assigned(options: dict[str, list[Match]], left_out: dict[str, str]) -> dict
             if other is not match and match.meets(other):
                 taken = taken.union(other.line.field.bits if other in placed else other.needed, other.stream.barred)
         if way := match.trace.agreement(taken):
-            match.chosen, match.rival = way, match.trace.rival(way.line, taken)
+            match.chosen, match.rival = way, match.trace.rival(way, taken)
             placed.append(match)
         else:
             left_out[name] = f"is ambiguous: {match} overlaps another column's field"

@@ -87,6 +87,8 @@ def _stamps(cells: list[str]) -> list[Times]:
     has_seconds = any(stamp["third"] for stamp in stamps)
     if stamps[0]["date"]:
         seconds = min((days_s + seconds - zones_s for days_s in _days([stamp["date"] for stamp in stamps])), key=np.ptp)
+        if not has_seconds and len(seconds) > 3 * len(set(seconds)) > 3:
+            raise ValueError(f"many rows share a time, such as {cells[0]!r}; save the times with their seconds")
         return [Times(seconds, step_s if has_seconds else 60, "dates")]
     by_day = Times(np.unwrap(seconds, period=_DAY_S), step_s if has_seconds else 60, "times of day")
     by_hour = Times(np.unwrap(first * 60 + second + fractions, period=3600), step_s, "minutes and seconds")

@@ -75,14 +75,31 @@ def test_a_scale_is_given_only_if_the_values_rule_out_the_next(top, found, tmp_p
     assert found or "with the scale 0.2" in learnt.left_out["Level"]
 
 
-@pytest.mark.parametrize(("noise", "found"), [(0.02, {"Level": (Field(0, 16), 0.01, 17.3)}), (1.1, {})])
-def test_an_offset_is_given_only_if_the_noise_leaves_no_other(noise, found, tmp_path):
+@pytest.mark.parametrize(
+    ("rows", "found"), [(slice(7, None, 5), {"Level": (Field(0, 8), 2, 10)}), (slice(7, None, 67), {})]
+)
+def test_an_offset_is_given_only_if_the_values_leave_no_other(rows, found, tmp_path):
+    level = course(3, FRAMES_S, 20, 50)
+    payloads = {"200": level.round().astype(int)[:, None].tolist()}
+    result, learnt = beside_speed(tmp_path, payloads, rows, Level=(2 * level + 10).round(1))
+    assert result == found
+    assert found or "is ambiguous" in learnt.left_out["Level"]
+
+
+@pytest.mark.parametrize(("gain", "scale"), [(1.004, 0.05), (1.06, 0.053)])
+def test_an_instruments_slight_errors_are_not_written_into_the_map(gain, scale, tmp_path):
     raws = course(3, FRAMES_S, 0, 9000).round().astype(int)
-    level = (raws / 100 + 17.3 + noise * np.sin(np.arange(len(raws)) * 2.0)).round(2)
+    level = (raws * 0.05 * gain + 0.6 * (gain < 1.01) + np.random.default_rng(1).normal(0, 0.5, len(raws))).round(1)
     frames = [(t, "200", struct.pack("<H", raw)) for t, raw in zip(FRAMES_S, raws, strict=True)]
-    learnt = learn(write_log(tmp_path, frames), write_table(tmp_path, FRAMES_S[7::41], Level=level[7::41]))
-    assert places(learnt) == found
-    assert found or "and offset 17" in learnt.left_out["Level"]
+    [signal] = learn(write_log(tmp_path, frames), write_table(tmp_path, SENT_S, Level=level[::2])).signals
+    assert (signal.scale, signal.offset) == (scale, 0)
+    assert ("The reference reads 1.004" in " ".join(signal.doubts)) == (gain < 1.01)
+
+
+def test_a_reverse_gear_is_no_code_for_no_value(tmp_path):
+    gears = np.array([0, 1, 3, -1, 2, 4, -1, 0, 2, 1, 4, 3]).repeat(50)
+    found, _ = beside_speed(tmp_path, {"200": (gears % 16)[:, None].tolist()}, slice(25, None, 50), Gear=gears)
+    assert found == {"Gear": (Field(0, 4, "s"), 1, 0)}
 
 
 @pytest.mark.parametrize(("noise", "found"), [(0.01, {"Level": (Field(0, 16), 0.0234, 0)}), (0.08, {})])
@@ -113,3 +130,10 @@ def test_a_counter_beside_a_short_checksum_is_no_multiplexer(tmp_path):
     signals = learn(write_log(tmp_path, frames)).signals
     assert {signal.page for signal in signals} == {None}
     assert (Field(12, 4), "counter") in [(signal.field, signal.role) for signal in signals]
+
+
+def test_thousands_are_told_from_fractions_by_the_numbers_beside_them(tmp_path):
+    log = write_log(tmp_path, [(t, "100", struct.pack("<H", round(speed(t) * 8))) for t in FRAMES_S])
+    rows = (f"{t};{speed(t):,.0f}".replace(",", ".") for t in range(60))
+    (tmp_path / "known.csv").write_text("\n".join(["t;Speed", *rows]))
+    assert places(learn(log, tmp_path / "known.csv")) == {"Speed": SPEED}

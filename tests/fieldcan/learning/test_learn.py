@@ -291,7 +291,8 @@ def test_a_reference_as_people_save_it(form, log, tmp_path):
         ("t,a\n1,2\n1,3\n1,4\n1,5", "same time"),
         ("t,a\n1,x\n2,y\n3,z\n4,x", "no column beside the time"),
         ("t,a\n1,2,5\n2,3\n3,4\n4,5", "more cells than the header"),
-        ("a,when\n5,10:00:01\n2,10:00:07\n6,10:00:09\n1,10:00:30", "move 'when' to the front"),
+        ("a,when\n5,10:00:01\n2,10:00:07\n6,10:00:09\n1,10:00:30", "the time must come first"),
+        ("t,a\n" + "".join(f"1.3.2025 10:0{n // 6},{n}\n" for n in range(12)), "with their seconds"),
         ("t;a\n1;1,200\n2;1,300\n3;900\n4;800", "decimals or thousands"),
     ],
 )
