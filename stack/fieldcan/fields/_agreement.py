@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldcan.fields._field import Field, Numbers
-from fieldcan.fields._places import Places, strays_allowed
+from fieldcan.fields._field import Field, Numbers, Records
+from fieldcan.fields._places import strays_allowed
 from fieldcan.fields._scaling import biases_near, common_step, is_usual, scales_near
-from fieldcan.fields._series import Mask, Samples, Series
+from fieldcan.fields._series import Mask, Samples, Series, may_be_no_value, numbers_at
 
 STRAY_BITS = 8
 PLAIN_BITS = 11
@@ -62,6 +62,12 @@ class Line(NamedTuple):
     """The part of `bits` for scale and bias."""
     gain: float = 1
 
+    def values(self, records: Records) -> Numbers:
+        """With NaN where it may say that there is no value."""
+        numbers = self.field.read(records)
+        numbers[may_be_no_value(self.field, numbers) & (self.field.width >= 8)] = np.nan
+        return numbers * self.scale + self.bias
+
 
 @dataclass(frozen=True)
 class Agreement:
@@ -74,25 +80,15 @@ class Agreement:
     strays: int
     is_random: bool
     """Whether there are many differences, and they have no course of their own."""
+    is_lively: bool
+    """Whether the field moves enough between records to show how exact the samples' times are."""
 
-
-def no_value_codes(field: Field) -> list[float]:
-    """The numbers by which senders say "not available" or "error"."""
-    top = 2.0**field.width
-    if field.kind == "f" or field.width < (8 if field.kind == "s" else 2):
-        return []
-    if field.kind == "s":
-        return [top / 2 - 1, -top / 2, -1]
-    return [top - 1, top - 2, top / 256 * 0xFE, top / 256 * 0xFF, top / 256 * 0xFF - 1][: 5 if field.width >= 8 else 1]
-
-
-def may_be_no_value(field: Field, numbers: Numbers) -> Mask:
-    if field.kind == "f":
-        return ~(np.abs(numbers) < 1e30)
-    is_code = np.zeros(numbers.shape, bool)
-    for code in no_value_codes(field) if field.width >= 4 else ():
-        is_code |= numbers == code
-    return is_code
+    def differs(self, values: Numbers, others: Numbers) -> Mask:
+        """Where others are more than slightly off its own values."""
+        steps = max(0.501 * self.samples.steps.max(), abs(self.line.scale) / 4 * (self.line.field.kind != "f"))
+        return np.asarray(
+            np.abs(others - values) > max(SLIGHT * (np.fmax.reduce(values) - np.fmin.reduce(values)), steps)
+        )
 
 
 def strays_among(samples: Samples) -> int:
@@ -114,18 +110,6 @@ def lines_through(numbers: Numbers, used: Mask, samples: Samples) -> tuple[Numbe
     return slopes, residuals, squares.sum(axis=1) / count[:, 0] + (1e-3 * samples.steps.min()) ** 2
 
 
-def numbers_at(series: Series, fields: list[Field], times_s: Numbers, *, glides: bool) -> tuple[Numbers, Mask]:
-    """A row for each field, and where it may say that there is no value. If it `glides`, it is interpolated."""
-    at, shares = series.between(times_s)
-    after = np.minimum(at + 1, len(series.records) - 1)
-    numbers = Places.cut(series.records[np.concatenate([at, after]) if glides else at], fields)[1]
-    is_code = np.array([may_be_no_value(field, row) for field, row in zip(fields, numbers, strict=True)])
-    if not glides:
-        return numbers, is_code
-    (held, following), (is_code, will_be) = np.hsplit(numbers, 2), np.hsplit(is_code, 2)
-    return np.where(is_code | will_be, held, held + shares * (following - held)), is_code
-
-
 class Comparison:
     """Holds fields against samples whose times are on the clock of the series."""
 
@@ -140,8 +124,8 @@ class Comparison:
         self._shares = 1 / np.repeat(*[np.diff(self._runs, append=len(values))] * 2)
         self._weight = min(max(len(self._runs) - 3, 2), _MOST_FREEDOM) / len(self._runs)
         self._spreads: dict[Field, Numbers] = {}
-        self._sent, self._windows = series.records[series.held(times_s)], []
         at, self._between = series.between(times_s)
+        self._sent, self._windows = series.records[at], []
         self._around = series.records[(at + np.arange(-1, 3)[:, None]).clip(0, len(series.records) - 1).ravel()]
         reaches = [(Closeness.BETWEEN, samples.blur_s), (Closeness.FLICKER, samples.blur_s + series.period_s)]
         reaches += [(Closeness.NEARBY, s) for s in _HAND_WINDOWS_S if samples.blur_s < s <= samples.spacing_s * 0.505]
@@ -256,23 +240,22 @@ class Comparison:
 
     def _uncalibrated(self, line: Line, level: float, deviations: Numbers, doubts: Numbers) -> Line:
         """As an instrument with errors of its own reads it, from how slope and `level` deviate from the line's."""
-        by_gain = _GAIN_ERROR * np.array([1, level])
-        spread = np.outer(by_gain, by_gain) + np.diag(doubts**2 + [0, (_ZERO_ERROR * np.ptp(self.samples.values)) ** 2])
-        pulls = np.linalg.solve(spread, deviations)
-        bits = (np.log2(np.linalg.det(spread) / doubts.prod() ** 2) + deviations @ pulls / math.log(2)) / 2
-        error = _GAIN_ERROR * float(by_gain @ pulls)
+        spreads = np.array([doubts[0], math.hypot(doubts[1], _ZERO_ERROR * np.ptp(self.samples.values))])
+        levers, misses = np.array([1, level]) / spreads, deviations / spreads
+        error = float(levers @ misses / (precision := _GAIN_ERROR**-2 + levers @ levers))
+        squares = (error / _GAIN_ERROR) ** 2 + ((misses - error * levers) ** 2).sum()
+        bits = np.log2(_GAIN_ERROR * precision**0.5 * spreads[1] / doubts[1]) + squares / math.log(4)
         bits += line.bits + line.naming_bits + _UNCALIBRATED_BITS
         return line._replace(bits=float(bits), gain=1 + error, shift=float(deviations[1] - error * level))
 
     def _biases(self, field: Field, scale: float, points: list[float], doubt: float) -> Iterator[tuple[float, ...]]:
         """The bits, bias and shift of each that comes near the points."""
-        reach = 6 * doubt + self._step + abs(scale) * (field.kind != "f")
         step, slight = abs(scale) * (field.kind != "f"), SLIGHT * np.ptp(self.samples.values)
         for shift in {0, step / 2 * (step > self._step) - self._step / 2 * (step < self._step)}:
             near = [] if shift else points
             for bias, bits in biases_near([*near, points[2] - shift], doubt, scale, field).items():
                 is_barred = bias and (self.samples.is_unbiased or self.samples.word_bits)
-                if abs(bias + shift - points[2]) < reach and not is_barred:
+                if abs(bias + shift - points[2]) < 6 * doubt + self._step + step and not is_barred:
                     yield bits + _CUT_OFF_BITS * bool(shift) + STRAY_BITS * (0 < abs(bias) < slight), bias, shift
 
     def agreement(self, line: Line) -> Agreement | None:
@@ -287,37 +270,32 @@ class Comparison:
         for (closeness, _), (low, high) in zip(self._windows, bounds, strict=True):
             tries.append((closeness, scale * (low + high) / 2, halves[1] + abs(scale) * (high - low) / 2))
         # Among few steps, flicker would excuse a neighbouring class.
-        is_classes = self._is_coarse and abs(scale) > self._step / 3 and field.kind != "f"
-        is_flicker = not is_classes and noise**2 <= 1.5 * np.mean((scale * np.diff(bounds[0], axis=0)) ** 2)
-        if not is_flicker:
+        is_classes = bool(samples.word_bits) or (self._is_coarse and abs(scale) > self._step / 3 and field.kind != "f")
+        moves, is_even = abs(scale) * (bounds[0, 1] - bounds[0, 0]), not _has_a_course(errors[kept])
+        if is_classes or noise**2 > 1.5 * np.mean(moves**2):
             del tries[2]
-        if not samples.word_bits and is_flicker and not _has_a_course(errors[kept]):
+        elif is_even:
             tries.append((Closeness.FLICKER, scale * timed, halves[0] + 5 * noise))
         # Noise is what neither rounding nor the time between two records explains.
         _, middle, half = tries[1]
-        excess, noise = rest - middle - (rest - middle).clip(-half, half), 1.5 * float(np.median(np.abs(errors[kept])))
-        is_white, is_plain = not _has_a_course(excess[kept]), line.naming_bits <= PLAIN_BITS + 3
+        excess, noise = (np.abs(rest - middle) - half).clip(0)[kept], 1.5 * float(np.median(np.abs(errors[kept])))
+        is_white, is_many = not _has_a_course(excess * np.sign(rest - middle)[kept]), len(self._runs) >= _MANY_VALUES
         # An instrument's filter leaves a course, which does no harm while it is slight.
-        beyond = math.sqrt(np.sort(excess[kept] ** 2)[: -self._strays or None].mean())
-        slight = SLIGHT * float(np.ptp(samples.values))
-        is_slight = is_plain and len(self._runs) >= _MANY_VALUES and beyond <= slight
-        if not (samples.word_bits or is_classes) and noise <= _MOST_NOISE * samples.values.std() + halves[1].min():
-            tries += [(Closeness.NOISY, middle, half + 4 * max(noise, slight * is_slight))] * bool(
-                is_white or is_slight
-            )
+        is_plain, slight = line.naming_bits <= PLAIN_BITS + 3, SLIGHT * float(np.ptp(samples.values))
+        is_slight = is_plain and is_many and np.sort(excess**2)[: -self._strays or None].mean() <= slight**2
+        if not is_classes and noise <= _MOST_NOISE * samples.values.std() + halves[1].min() and (is_white or is_slight):
+            tries.append((Closeness.NOISY, middle, half + 4 * max(noise, slight * is_slight)))
+        spreads, is_lively = self._spreads[field], bool(np.mean(moves > 1.5 * samples.steps) > 0.2)
+        likely = (halves[1] + spreads) * np.exp(((np.abs(errors) - halves[1]) / spreads).clip(0, 5))
         for closeness, middle, half in sorted(tries, key=lambda each: each[0]):
             strays = int(np.count_nonzero(kept & ~(np.abs(rest - middle) <= half)))
-            is_steady = is_white if closeness == Closeness.NOISY else not closeness or not _has_a_course(errors[kept])
-            is_random = is_steady and len(self._runs) >= _MANY_VALUES
+            is_steady = is_white if closeness == Closeness.NOISY else is_even or closeness == Closeness.EXACT
             # With any scale and bias, a like quantity can be bent into a wide allowance.
             is_close = noise <= _MOST_ODD_NOISE * samples.values.std() + halves[1].max()
-            is_close &= is_usual(line.scale) or closeness <= Closeness.FLICKER or is_random
+            is_close &= is_usual(line.scale) or closeness <= Closeness.FLICKER or (is_steady and is_many)
             if strays <= self._strays and (is_close or (is_plain and is_steady)):
-                spreads = self._spreads[field]
-                likely = (halves[1] + spreads) * np.exp(((np.abs(errors) - halves[1]) / spreads).clip(0, 5))
-                return Agreement(
-                    line, closeness, samples.take(kept), 2 * np.minimum(half, likely)[kept], strays, is_random
-                )
+                widths = 2 * np.minimum(half, likely)[kept]
+                return Agreement(line, closeness, samples.take(kept), widths, strays, is_steady and is_many, is_lively)
         return None
 
 

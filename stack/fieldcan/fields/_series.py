@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fieldcan.fields._field import Numbers, Records
-from fieldcan.fields._places import Rows
+from fieldcan.fields._field import Field, Numbers, Records
+from fieldcan.fields._places import Places, Rows
 
 Mask = NDArray[np.bool_]
 _SILENT_AFTER_GAPS = 5
@@ -83,8 +83,43 @@ class Samples:
         return int(np.count_nonzero(np.diff(self.values)))
 
     @property
+    def levels(self) -> int:
+        return len(np.unique(self.values))
+
+    @property
     def spacing_s(self) -> float:
         return float(np.median(np.diff(self.times_s)))
+
+
+def no_value_codes(field: Field) -> list[float]:
+    """The numbers by which senders say "not available" or "error"."""
+    top = 2.0**field.width
+    if field.kind == "f" or field.width < (8 if field.kind == "s" else 2):
+        return []
+    if field.kind == "s":
+        return [top / 2 - 1, -top / 2, -1]
+    return [top - 1, top - 2, top / 256 * 0xFE, top / 256 * 0xFF, top / 256 * 0xFF - 1][: 5 if field.width >= 8 else 1]
+
+
+def may_be_no_value(field: Field, numbers: Numbers) -> Mask:
+    if field.kind == "f":
+        return ~(np.abs(numbers) < 1e30)
+    is_code = np.zeros(numbers.shape, bool)
+    for code in no_value_codes(field) if field.width >= 4 else ():
+        is_code |= numbers == code
+    return is_code
+
+
+def numbers_at(series: Series, fields: list[Field], times_s: Numbers, *, glides: bool) -> tuple[Numbers, Mask]:
+    """A row for each field, and where it may say that there is no value. If it `glides`, it is interpolated."""
+    at, shares = series.between(times_s)
+    after = np.minimum(at + 1, len(series.records) - 1)
+    numbers = Places.cut(series.records[np.concatenate([at, after]) if glides else at], fields)[1]
+    is_code = np.array([may_be_no_value(field, row) for field, row in zip(fields, numbers, strict=True)])
+    if not glides:
+        return numbers, is_code
+    (held, following), (is_code, will_be) = np.hsplit(numbers, 2), np.hsplit(is_code, 2)
+    return np.where(is_code | will_be, held, held + shares * (following - held)), is_code
 
 
 def plateau_centre(scores: Numbers, at: int, within: float = 1e-6) -> int:

@@ -26,12 +26,8 @@ class Part(NamedTuple):
 def _small_fields(records: Records, widths: range) -> list[Field]:
     """Those within a byte whose ends both vary."""
     varying = varying_bits(records)
-    return [
-        Field(bit, width)
-        for bit in sorted(varying)
-        for width in widths
-        if bit % 8 + width <= 8 and bit + width - 1 in varying
-    ]
+    fields = (Field(bit, width) for bit in sorted(varying) for width in widths if bit % 8 + width <= 8)
+    return [field for field in fields if field.bits[-1] in varying]
 
 
 def find_multiplexer(records: Records) -> Field | None:
@@ -79,31 +75,18 @@ def find_multiplexer(records: Records) -> Field | None:
     if not near:
         return None
     field = min(near)[-1]
-    varying = varying_bits(records)
-    for width in (8, 4):
-        wider = Field(field.start // width * width, width)
-        spare = set(wider.bits) - set(field.bits)
-        if (
-            wider.start == field.start
-            and width >= field.width
-            and varying.isdisjoint(spare)
-            and wider.read(records).max() == field.read(records).max()
-        ):
+    for wider in (Field(field.start, width) for width in (8, 4) if field.start % width == 0 and width >= field.width):
+        if np.array_equal(wider.read(records), field.read(records)):
             return wider
     return field
 
 
 def _find_counters(records: Records) -> list[Field]:
     counters: list[Field] = []
-    fields = _small_fields(records, range(2, 9)) + [
-        field for field in byte_fields(records.shape[1]) if field.type == "u16"
-    ]
-    varying = varying_bits(records)
-    for field in sorted(fields, key=lambda field: -field.width):
-        if (
-            any(set(field.bits) & set(other.bits) for other in counters)
-            or field.bits[min(field.width - 1, 8)] not in varying
-        ):
+    words, varying = [field for field in byte_fields(records.shape[1]) if field.type == "u16"], varying_bits(records)
+    for field in sorted(_small_fields(records, range(2, 9)) + words, key=lambda field: -field.width):
+        is_taken = any(set(field.bits) & set(other.bits) for other in counters)
+        if is_taken or field.bits[min(field.width - 1, 8)] not in varying:
             continue
         numbers = field.read(records[:600])
         steps = np.diff(numbers) % (np.ptp(numbers) + 1 if field.width <= 8 else 1 << field.width)
@@ -126,15 +109,10 @@ def _find_checksum(records: Records, taken: frozenset[int]) -> Field | None:
         total = others.sum(axis=1, dtype=np.uint8)
         is_copy = (others == own[:, None]).all(axis=0).any()
         if not is_copy and taken.isdisjoint(range(8 * byte, 8 * byte + 8)) and len(np.unique(own)) >= 8:
-            is_sum = not np.ptp(own - total) or not np.ptp(own + total)
+            is_sum, rate = not np.ptp(own - total) or not np.ptp(own + total), rates[8 * byte :][:8].mean()
             # A byte of a value that seldom changes follows from that value's other bits.
-            if is_sum or (rates[8 * byte :][:8].mean() > 0.15 and _is_linear(others, own)):
-                found.append(
-                    (
-                        2 + rates[8 * byte :][:8].mean() + 0.4 * (byte == size - 1) + 0.1 * (byte == 0),
-                        Field(8 * byte, 8),
-                    )
-                )
+            if is_sum or (rate > 0.15 and _is_linear(others, own)):
+                found.append((2 + rate + 0.4 * (byte == size - 1) + 0.1 * (byte == 0), Field(8 * byte, 8)))
         for field in (Field(8 * byte, 8), Field(8 * byte, 4), Field(8 * byte + 4, 4)) if byte in (0, size - 1) else ():
             if is_copy or not taken.isdisjoint(field.bits) or rates[field.bits].min() < 0.1:
                 continue
@@ -168,19 +146,11 @@ def _floats(records: Records, taken: frozenset[int]) -> list[Field]:
     found: list[Field] = []
     for field in sorted(byte_fields(records.shape[1]), key=lambda field: (field.start % 32 > 0, field.is_big)):
         if field.type == "f32" and taken.isdisjoint(field.bits) and is_float(field, records):
-            sizes = np.abs(field.read(records))
             changes = np.unpackbits(records[1:] ^ records[:-1], axis=1, bitorder="little")[:, field.bits]
-            rates = (
-                changes[changes.any(axis=1)].mean(axis=0)
-                if changes.any(axis=1).sum() >= _FEWEST_RECORDS
-                else np.zeros(32)
-            )
-            if (
-                1e-3 < np.nanmedian(sizes) < 1e6
-                and rates[2:12].min() > 0.3
-                and rates[12:18].min() > 0
-                and (rates[1:23] <= 1.4 * rates[:22] + 0.1).all()
-            ):
+            count = changes.any(axis=1).sum()
+            rates, size = changes.sum(axis=0) / max(count, 1), np.nanmedian(np.abs(field.read(records)))
+            is_noise = count >= _FEWEST_RECORDS and rates[2:12].min() > 0.3 and rates[12:18].min() > 0
+            if 1e-3 < size < 1e6 and is_noise and (rates[1:23] <= 1.4 * rates[:22] + 0.1).all():
                 found.append(field)
                 taken |= set(field.bits)
     return found

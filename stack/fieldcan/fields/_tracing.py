@@ -5,27 +5,18 @@ turn, first by least squares and then by the bits of its likeliest line and of i
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
-from fieldcan.fields._agreement import (
-    SLIGHT,
-    STRAY_BITS,
-    Agreement,
-    Comparison,
-    Line,
-    lines_through,
-    may_be_no_value,
-    numbers_at,
-    strays_among,
-)
+from fieldcan.fields._agreement import STRAY_BITS, Agreement, Comparison, Line, lines_through, strays_among
 from fieldcan.fields._field import Field, Kind, Numbers, Records, byte_fields, usual_form
 from fieldcan.fields._layout import MAX_WIDTH, Layout
 from fieldcan.fields._places import Places
-from fieldcan.fields._series import Samples, Series, zoom
+from fieldcan.fields._series import Samples, Series, may_be_no_value, numbers_at, zoom
 
 LEAD_BITS = 4
 """By which the likeliest must beat another that would give other values."""
@@ -96,17 +87,6 @@ def layout_bits(field: Field) -> float:
     return min(bits, 2 + field.width) + rarities + field.width / 64
 
 
-def values_of(line: Line, records: Records) -> Numbers:
-    """With NaN where it may say that there is no value."""
-    return np.asarray(rough_numbers([line.field], records)[0] * line.scale + line.bias)
-
-
-def slight_difference(values: Numbers, way: Agreement) -> float:
-    """Up to which other values count as the same."""
-    steps = max(0.501 * float(way.samples.steps.max()), abs(way.line.scale) / 4 * (way.line.field.kind != "f"))
-    return max(SLIGHT * float(np.fmax.reduce(values) - np.fmin.reduce(values)), steps)
-
-
 @dataclass(frozen=True)
 class Trace:
     """`lines` are the ways in which a field there might give the samples, the likeliest first."""
@@ -126,56 +106,41 @@ class Trace:
     def rival(self, chosen: Agreement, taken: frozenset[int]) -> Line | None:
         """The likeliest line that gives other values somewhere, unless all of those together are unlikely."""
         records = self.comparison.series.excerpt(_SEEN_RECORDS)
-        values = values_of(chosen.line, records)
-        slight, chances, rivals = slight_difference(values, chosen), [0.0, 0.0], []
+        values, chances, rivals = chosen.line.values(records), [0.0, 0.0], []
         for line in self.lines[:150]:
             if taken.isdisjoint(line.field.bits):
-                differs = bool((np.abs(values_of(line, records) - values) > slight).any())
+                differs = bool(chosen.differs(values, line.values(records)).any())
                 chances[differs] += 2 ** (self.lines[0].bits - line.bits)
                 rivals += [line] * differs
         return rivals[0] if chances[True] * 2**LEAD_BITS > chances[False] else None
 
 
-def trace(
-    series: Series,
-    seed: Field,
-    samples: Samples,
-    barred: frozenset[int],
-    layout: Callable[[], Layout],
-    most_variance: float,
-) -> Trace:
-    """The field around `seed`, without `barred` bits, that follows the samples best.
+class Tracer:
+    """Looks for one column in one series, without the `barred` bits. The layout is asked for only if it is needed."""
 
-    It has no lines if it leaves more than `most_variance` beyond rounding.
-    """
-    with np.errstate(all="ignore"):  # what is no float overflows when read as one
-        return _Tracer(series, samples, barred, layout).trace(seed, most_variance)
-
-
-class _Tracer:
     def __init__(self, series: Series, samples: Samples, barred: frozenset[int], layout: Callable[[], Layout]) -> None:
         self._series, self._samples, self._barred, self._layout = series, samples, barred, layout
         self._glides = False
         # The errors of few values need not average out.
-        self._rounding = float(np.mean(samples.steps**2)) / (4 if len(set(samples.values)) < _MANY_LEVELS else 12)
+        self._rounding = float(np.mean(samples.steps**2)) / (4 if samples.levels < _MANY_LEVELS else 12)
         self._freedom = min(len(samples.values), 4 * samples.changes, _MOST_FREEDOM) - 2
         self._misfits: dict[Field, float] = {}
         self._found: dict[Field, list[Line]] = {}
 
     def trace(self, seed: Field, most_variance: float) -> Trace:
+        """The best field around `seed`. It has no lines if it leaves more than `most_variance` beyond rounding."""
         field = self._climb(seed, self._misfit_bits)
         if self._retime(field):
             field = self._climb(field, self._misfit_bits)
         comparison = Comparison(self._series, self._samples, self._glides)
-        if self._lines([field, seed])[0].min() <= min(
-            most_variance + self._rounding, _NEAR * self._samples.values.var()
-        ):
+        spread = self._samples.values.var()
+        if self._lines([field, seed])[0].min() <= min(most_variance + self._rounding, _NEAR * spread):
             whole_bits, own = partial(self._whole_bits, comparison), set(field.bits) | set(seed.bits)
             starts = [field, *self._possible([each for each in self._layout().fields() if own & set(each.bits)])]
             starts += self._aligned(field) + [Field(bit, 1) for bit in own - self._barred]
             start = starts[int(np.argmin(whole_bits(starts)))]
             first = self._trace_of(start, comparison)
-            if first.variance <= _NEAR / 30 * self._samples.values.var() or first.agreement():
+            if first.variance <= _NEAR / 30 * spread or first.agreement():
                 self._climb(start, whole_bits)
         return self._trace_of(field, comparison)
 
@@ -186,31 +151,21 @@ class _Tracer:
         return Trace(field, comparison, float(self._lines([field])[0][0]), lines)
 
     def _climb(self, field: Field, cost: Callable[[list[Field]], Numbers]) -> Field:
-        for moves in (self._tops, self._bottoms, self._aligned, self._tops, self._bottoms):
-            fields = [field, *moves(field)]
+        for keeps_bottom in (True, False, None, True, False):
+            fields = [field, *(self._aligned(field) if keeps_bottom is None else self._resized(field, keeps_bottom))]
             field = fields[int(np.argmin(cost(fields)))]
         return field
 
-    def _tops(self, field: Field) -> list[Field]:
-        return self._resized(field, keeps_bottom=True)
-
-    def _bottoms(self, field: Field) -> list[Field]:
-        return self._resized(field, keeps_bottom=False)
-
-    def _resized(self, field: Field, *, keeps_bottom: bool) -> list[Field]:
+    def _resized(self, field: Field, keeps_bottom: bool) -> list[Field]:
         if field.kind == "f":
             return []
         forms = [field]
         if field.start % 8 + field.width <= 8:
             forms.append(Field(field.bits[-1] ^ 7, field.width, field.kind, True))
         return self._possible(
-            [
-                Field(form.start + (form.width - width) * (form.is_big == keeps_bottom), width, kind, form.is_big)
-                for form in forms
-                for width in range(1, MAX_WIDTH + 1)
-                for kind in (_SIGNS if keeps_bottom else (field.kind,))
-                if width > 1 or kind == "u"
-            ]
+            Field(form.start + (form.width - width) * (form.is_big == keeps_bottom), width, kind, form.is_big)
+            for form, width, kind in product(forms, range(1, MAX_WIDTH + 1), _SIGNS if keeps_bottom else [field.kind])
+            if width > 1 or kind == "u"
         )
 
     def _aligned(self, field: Field) -> list[Field]:
@@ -219,7 +174,7 @@ class _Tracer:
         near = [each for each in near if each.start <= last and each.start + each.width > first]
         return self._possible([each for each in near if each.type != "u64" or self._samples.word_bits == 64])
 
-    def _possible(self, fields: list[Field]) -> list[Field]:
+    def _possible(self, fields: Iterable[Field]) -> list[Field]:
         size = 8 * self._series.records.shape[1]
         inside = (usual_form(field) for field in fields if 0 <= field.start <= size - field.width)
         return [field for field in dict.fromkeys(inside) if not self._barred or self._barred.isdisjoint(field.bits)]
@@ -248,11 +203,9 @@ class _Tracer:
         return np.array([self._misfits[field] for field in fields])
 
     def _whole_bits(self, comparison: Comparison, fields: list[Field]) -> Numbers:
-        misfits = self._misfit_bits(fields)
-        is_near = misfits < misfits.min() + 3 * _SHORTLIST_BITS
-        places = np.array(
-            [self._place_bits(each) if near else math.inf for each, near in zip(fields, is_near, strict=True)]
-        )
+        misfits, places = self._misfit_bits(fields), np.full(len(fields), math.inf)
+        near = np.flatnonzero(misfits < misfits.min() + 3 * _SHORTLIST_BITS)
+        places[near] = [self._place_bits(fields[at]) for at in near]
         rough = misfits + places
         for at in np.argsort(rough)[:10]:
             if rough[at] <= rough.min() + 2 * _SHORTLIST_BITS and fields[at] not in self._found:

@@ -7,12 +7,13 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fieldcan._errors import FileFormatError
-from fieldcan.fields._agreement import Closeness, no_value_codes
-from fieldcan.fields._series import Samples
+from fieldcan.fields._agreement import Closeness
+from fieldcan.fields._series import Samples, no_value_codes
 from fieldcan.fields._tracing import LEAD_BITS, varying_bits
 from fieldcan.learning._clock import Clock, Clocks
 from fieldcan.learning._messages import Stream, read_streams
@@ -78,13 +79,8 @@ def _proposals(streams: Sequence[Stream]) -> Iterator[Entry]:
                 low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
                 seen = f"always {low:.10g}" if low == high else f"from {low:.10g} to {high:.10g}"
                 evidence = f"Proposed from {len(numbers):,} frames alone: {seen}."
-                is_number = role in ("counter", "checksum")
-                yield Entry(
-                    LearntSignal(
-                        name, *stream.identity[:2], field, stream.page, role, evidence=evidence, is_full_range=is_number
-                    ),
-                    stream,
-                )
+                signal = LearntSignal(name, *stream.identity[:2], field, stream.page, role, evidence=evidence)
+                yield Entry(replace(signal, is_full_range=role in ("counter", "checksum")), stream)
 
 
 def _by_reference(name: str, streams: Sequence[Stream], table: Reference, notes: list[str]) -> Learnt:
@@ -157,9 +153,10 @@ def _best_outcome(streams: Sequence[Stream], columns: dict[str, Column], table: 
         for clock in clocks.likeliest(telling, *session)[: _CLOCKS_TRIED * (1 + is_short)]:
             bits = max((each.bits for _, each in tried), default=0)
             score = max((each.clock.score for _, each in tried), default=0)
-            if bits >= 3 * _DECISIVE_BITS or clock.score < score * (0.9 if bits >= _DECISIVE_BITS else 0.7):
-                break
-            if len(tried) * len(columns) >= _COLUMNS_TRIED and clock.score <= score:
+            is_spent = bits >= 3 * _DECISIVE_BITS or (
+                len(tried) * len(columns) >= _COLUMNS_TRIED and clock.score <= score
+            )
+            if is_spent or clock.score < score * (0.9 if bits >= _DECISIVE_BITS else 0.7):
                 break
             tried.append((times, search.on(clock, samples, *session)))
         if any(each.bits >= _DECISIVE_BITS for _, each in tried):
@@ -205,10 +202,8 @@ def _entry(name: str, column: Column, match: Match) -> Entry:
     )
     doubts = [f"{twin} has the same values." for twin in match.twins]
     near = {other.field for other in match.trace.lines if other.bits < line.bits + LEAD_BITS}
-    if widths := sorted({other.width for other in near} - {field.width}):
-        doubts.append(
-            f"The log leaves its width open: {min(*widths, field.width)} to {max(*widths, field.width)} bits fit."
-        )
+    if len(widths := {field.width, *(other.width for other in near)}) > 1:
+        doubts.append(f"The log leaves its width open: {min(widths)} to {max(widths)} bits fit.")
     if field.kind == "u" and field.width >= 8 and not line.bias and field._replace(kind="s") in near:
         doubts.append("It was never negative, so it may have a sign.")
     if others := [
@@ -217,19 +212,7 @@ def _entry(name: str, column: Column, match: Match) -> Entry:
         doubts.append(f"The other byte order fits too, as {others[0]}.")
     if line.gain != 1:
         doubts.append(f"The reference reads {line.gain:.4f} times as much, {line.shift:+.2g}; it is taken to be off.")
-    signal = LearntSignal(
-        name,
-        *stream.identity[:2],
-        field,
-        stream.page,
-        "signal",
-        line.scale,
-        line.bias,
-        column.unit,
-        column.name,
-        evidence,
-        tuple(doubts),
-        tuple(map(int, codes)),
-        bool(is_top) or bool(column.word_bits),
-    )
+    signal = LearntSignal(name, *stream.identity[:2], field, stream.page, "signal", line.scale, line.bias, column.unit)
+    signal = replace(signal, column=column.name, evidence=evidence, doubts=tuple(doubts))
+    signal = replace(signal, no_values=tuple(map(int, codes)), is_full_range=bool(is_top or column.word_bits))
     return Entry(signal, stream, match.trace.comparison.samples)

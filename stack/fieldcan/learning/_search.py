@@ -1,5 +1,6 @@
 """Which field each column of the reference is, on one clock; or why it has none."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,21 +8,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fieldcan.fields._agreement import PLAIN_BITS, STRAY_BITS, Agreement, Closeness, Line, may_be_no_value
+from fieldcan.fields._agreement import PLAIN_BITS, STRAY_BITS, Agreement, Closeness, Line
 from fieldcan.fields._field import Field
 from fieldcan.fields._scaling import is_usual
-from fieldcan.fields._series import Samples, spread_evenly
+from fieldcan.fields._series import Samples, may_be_no_value
 from fieldcan.fields._surprise import flip_counts, surprise_bits
-from fieldcan.fields._tracing import (
-    LEAD_BITS,
-    Trace,
-    layout_bits,
-    rough_fields,
-    rough_numbers,
-    slight_difference,
-    trace,
-    values_of,
-)
+from fieldcan.fields._tracing import LEAD_BITS, Trace, Tracer, layout_bits, rough_fields, rough_numbers
 from fieldcan.learning._clock import Clock
 from fieldcan.learning._messages import Stream
 from fieldcan.learning._reference import FEWEST_VALUES
@@ -77,9 +69,9 @@ class Match:
 
     def follows(self, other: "Match") -> bool:
         """Whether all through the log its values are the other's last or next."""
-        ours, theirs = (values_of(each.line, each.stream.records) for each in (self, other))
-        at, slight = other.stream.held(self.stream.times_s), slight_difference(ours, self.chosen)
-        return not (np.abs(ours - [theirs[at], theirs[np.minimum(at + 1, len(theirs) - 1)]]) > slight).all(axis=0).any()
+        ours, theirs = (each.line.values(each.stream.records) for each in (self, other))
+        around = theirs[(other.stream.held(self.stream.times_s) + np.array([[0], [1]])).clip(max=len(theirs) - 1)]
+        return not self.chosen.differs(ours, around).all(axis=0).any()
 
     def what_is_open(self) -> str | None:
         """Why its values in the log are in doubt, though it is the column's place."""
@@ -121,11 +113,8 @@ class Search:
         flips, line = self._flips[stream], way.line
         calmest = min(flips[bit][0] for bit in line.field.bits if bit in flips)
         others = np.searchsorted(self._counts, 2 * max(calmest, way.samples.changes), "right")
-        naming_bits = (
-            math.log2(others)
-            + min(stream.layout.bits_against(line.field), layout_bits(line.field) + 1)
-            + line.naming_bits
-        )
+        naming_bits = min(stream.layout.bits_against(line.field), layout_bits(line.field) + 1)
+        naming_bits += math.log2(others) + line.naming_bits
         naming_bits += ENOUGH_BITS * (way.samples.changes < 2)  # many things happen once, and at the same moment
         return surprise_bits(way.samples, way.widths) - naming_bits - STRAY_BITS * way.strays
 
@@ -162,18 +151,14 @@ class Search:
         values, present = np.zeros((2, len(times_s), len(columns)))
         for n, samples in enumerate(thinned):
             rows = np.searchsorted(times_s, samples.times_s)
-            values[rows, n], present[rows, n] = (
-                (samples.values - samples.values.mean()) / (samples.values.std() or 1),
-                1,
-            )
+            values[rows, n] = (samples.values - samples.values.mean()) / (samples.values.std() or 1)
+            present[rows, n] = 1
         for stream, fields in self._rough.items():
             if not fields or (covered := stream.covers(times_s)).sum() < FEWEST_VALUES:
                 continue
             at, between = stream.between(times_s)
-            held, following = (
-                rough_numbers(fields, stream.records[rows])
-                for rows in (at, np.minimum(at + 1, len(stream.records) - 1))
-            )
+            rows = np.concatenate([at, np.minimum(at + 1, len(stream.records) - 1)])
+            held, following = np.hsplit(rough_numbers(fields, stream.records[rows]), 2)
             numbers = np.vstack([held, held + between * np.nan_to_num(following - held)])
             known = (np.isfinite(numbers) & covered).astype(np.float64)
             x = np.where(known, numbers, 0)
@@ -204,14 +189,8 @@ class Search:
             traced = [set(each.field.bits) for other, each in traces if other is stream]
             is_traced = any(set(seed.bits[-4:]) <= bits or bits <= set(seed.bits) for bits in traced)
             if len(covered.values) >= FEWEST_VALUES and covered.changes and not is_traced:
-                found = trace(
-                    stream,
-                    seed,
-                    covered,
-                    stream.barred,
-                    partial(getattr, stream, "layout"),
-                    4 * min(proved, default=math.inf),
-                )
+                tracer = Tracer(stream, covered, stream.barred, partial(getattr, stream, "layout"))
+                found = tracer.trace(seed, 4 * min(proved, default=math.inf))
                 traces.append((stream, found))
                 if (way := found.agreement()) and not _is_a_mixture(stream, way):
                     matches.append(Match(stream, found, way, self._evidence_bits(stream, way)))
@@ -260,29 +239,19 @@ def _why_not(matches: list[Match], traces: list[tuple[Stream, Trace]]) -> str:
 def _drop_the_loose(options: dict[str, list[Match]], left_out: dict[str, str]) -> None:
     """Where most columns need no allowance, one that needs it is another quantity that moves alike."""
     best = {name: matches[0] for name, matches in options.items()}
-
-    def shows_no_need(match: Match, closeness: Closeness) -> bool:
-        way, stream = match.chosen, match.stream
-        if closeness == Closeness.NOISY:
-            return way.closeness <= Closeness.BETWEEN and len(np.unique(way.samples.values)) >= _FEW_LEVELS
-        at = stream.held(way.samples.times_s[spread_evenly(len(way.widths), _ROUGH_ROWS)])
-        now, then = (
-            way.line.field.read(stream.records[rows]) for rows in (at, np.minimum(at + 1, len(stream.records) - 1))
-        )
-        is_lively = np.mean(np.abs(then - now) * abs(way.line.scale) > 1.5 * np.median(way.samples.steps)) > 0.2
-        return bool(is_lively) and way.closeness <= closeness - 2
-
+    ways = [match.chosen for match in best.values()]
     for name, match in best.items():
-        way, is_odd = match.chosen, not is_usual(match.line.scale)
+        way = match.chosen
         # An odd scale can bend a like quantity into the room between two frames.
-        closeness = Closeness.FLICKER if is_odd and way.closeness == Closeness.BETWEEN else way.closeness
-        if closeness >= Closeness.FLICKER and not (
-            way.is_random and (closeness < Closeness.NOISY or match.line.naming_bits <= PLAIN_BITS)
-        ):
-            loose = sum(other.chosen.closeness >= way.closeness for other in best.values())
-            if sum(shows_no_need(other, closeness) for other in best.values()) >= loose:
-                left_out[name] = f"only moves like {match}: it differs by more than rounding, and other columns do not"
-                del options[name]
+        closeness = way.closeness + (way.closeness == Closeness.BETWEEN and not is_usual(way.line.scale))
+        if closeness == Closeness.NOISY:
+            exact = [each.closeness <= Closeness.BETWEEN and each.samples.levels >= _FEW_LEVELS for each in ways]
+        else:
+            exact = [each.closeness <= closeness - 2 and each.is_lively for each in ways]
+        is_excused = way.is_random and (closeness < Closeness.NOISY or way.line.naming_bits <= PLAIN_BITS)
+        if not is_excused and sum(exact) >= sum(each.closeness >= way.closeness for each in ways):
+            left_out[name] = f"only moves like {match}: it differs by more than rounding, and other columns do not"
+            del options[name]
 
 
 def _assigned(options: dict[str, list[Match]], left_out: dict[str, str]) -> dict[str, Match]:
@@ -291,29 +260,22 @@ def _assigned(options: dict[str, list[Match]], left_out: dict[str, str]) -> dict
     for _ in options:
         sure = {name: matches[0] for name, matches in options.items() if len(matches) == 1}
         for name, matches in options.items():
-            for match in list(matches):
-                for rival, theirs in sure.items():
-                    is_loose = theirs.chosen.closeness >= Closeness.FLICKER
-                    lead = match.doubt_bits - theirs.doubt_bits
-                    if (
-                        rival != name
-                        and match in matches
-                        and match.clashes(theirs)
-                        and lead > (-LEAD_BITS if len(matches) > 1 else 2 + 2 * STRAY_BITS * is_loose)
-                    ):
-                        matches.remove(match)
-                        lost[name] = f"fits {match}, but {rival} fits there better"
+            for match, (rival, theirs) in itertools.product(list(matches), sure.items()):
+                is_loose = theirs.chosen.closeness >= Closeness.FLICKER
+                lead_bits = -LEAD_BITS if len(matches) > 1 else 2 + 2 * STRAY_BITS * is_loose
+                is_behind = rival != name and match.doubt_bits > theirs.doubt_bits + lead_bits
+                if is_behind and match in matches and match.clashes(theirs):
+                    matches.remove(match)
+                    lost[name] = f"fits {match}, but {rival} fits there better"
     found: dict[str, Match] = {}
     for name, matches in options.items():
         if not matches:
             left_out[name] = lost[name]
             continue
-        first, rivals = (
-            matches[0],
-            [key for key, each in options.items() if key != name and any(map(matches[0].clashes, each))],
-        )
+        first = matches[0]
+        rivals = [other for other, each in options.items() if other != name and any(map(first.clashes, each))]
         free = [match for match in matches if not any(map(match.clashes, found.values()))]
-        is_unsure = rivals or len(np.unique(first.chosen.samples.values)) < _FEW_LEVELS
+        is_unsure = rivals or first.chosen.samples.levels < _FEW_LEVELS
         if len(rivals) >= len(matches) or not free:
             left_out[name] = f"is ambiguous: {first} fits {' and '.join(rivals)} as well"
         elif is_unsure and not all(first.follows(twin) and twin.follows(first) for twin in matches[1:]):

@@ -75,15 +75,14 @@ def test_a_scale_is_given_only_if_the_values_rule_out_the_next(top, found, tmp_p
     assert found or "with the scale 0.2" in learnt.left_out["Level"]
 
 
-@pytest.mark.parametrize(
-    ("rows", "found"), [(slice(7, None, 5), {"Level": (Field(0, 8), 2, 10)}), (slice(7, None, 67), {})]
-)
-def test_an_offset_is_given_only_if_the_values_leave_no_other(rows, found, tmp_path):
+@pytest.mark.parametrize(("offset", "found"), [(-40, {"Level": (Field(0, 8), 2, -40)}), (13, {})])
+def test_an_offset_is_given_only_if_no_other_is_as_likely(offset, found, tmp_path):
+    """A sender that cuts digits off would have 12 in place of 13. Nobody has -41."""
     level = course(3, FRAMES_S, 20, 50)
     payloads = {"200": level.round().astype(int)[:, None].tolist()}
-    result, learnt = beside_speed(tmp_path, payloads, rows, Level=(2 * level + 10).round(1))
+    result, learnt = beside_speed(tmp_path, payloads, slice(7, None, 5), Level=(2 * level + offset).round(1))
     assert result == found
-    assert found or "is ambiguous" in learnt.left_out["Level"]
+    assert found or "with the scale 2 and offset 12" in learnt.left_out["Level"]
 
 
 @pytest.mark.parametrize(("gain", "scale"), [(1.004, 0.05), (1.06, 0.053)])
