@@ -68,27 +68,34 @@ def _schema() -> Any:
     return arrow.schema([arrow.field(name, kinds.get(name, names), name in kinds) for name in COLUMNS])
 
 
-def _column(by_source: Sequence[Any], codes: Array, field: Any) -> Any:
-    """Each row has the value at its code."""
+def _numbers(values: Array, is_known: Array | None = None) -> Any:
+    """From the buffers, since `pyarrow.array` is slow with nulls, and loads pandas wherever that is installed."""
     arrow = _arrow()
-    if field.nullable:
-        return arrow.array(by_source, field.type).take(codes)
-    # Parquet wants each text once in a dictionary.
-    texts = arrow.array([text.encode(errors="replace") for text in by_source], arrow.string()).dictionary_encode()
-    places = texts.indices.take(codes) if len(texts.dictionary) < len(texts) else codes.astype(np.int32)
-    return arrow.DictionaryArray.from_arrays(places, texts.dictionary, safe=False)
+    validity = None if is_known is None or is_known.all() else arrow.py_buffer(np.packbits(is_known, bitorder="little"))
+    return arrow.Array.from_buffers(
+        arrow.from_numpy_dtype(values.dtype), len(values), [validity, arrow.py_buffer(values)]
+    )
+
+
+def _texts(by_code: Sequence[str], codes: Array) -> Any:
+    """Each row has the text at its code. Parquet wants each text once in a dictionary."""
+    arrow, distinct = _arrow(), dict[bytes, int]()
+    places = np.array([distinct.setdefault(text.encode(errors="replace"), len(distinct)) for text in by_code], np.int32)
+    offsets = np.cumsum([0, *map(len, distinct)], dtype=np.int32)
+    texts = arrow.StringArray.from_buffers(len(distinct), arrow.py_buffer(offsets), arrow.py_buffer(b"".join(distinct)))
+    return arrow.DictionaryArray.from_arrays(_numbers(places.take(codes)), texts, safe=False)
 
 
 def _record_batch(rows: Rows) -> Any:
-    arrow, schema = _arrow(), _schema()
-    by_source = dict(zip(Source._fields, zip(*rows.sources, strict=True), strict=True))
-    arrays = {name: _column(values, rows.source, schema.field(name)) for name, values in by_source.items()}
-    arrays["text"] = _column(rows.texts, rows.text, schema.field("text"))
-    arrays |= {
-        "time": arrow.array(rows.time_s, from_pandas=True),
-        "value": arrow.array(rows.value, from_pandas=True),
+    by_source, codes = dict(zip(Source._fields, zip(*rows.sources, strict=True), strict=True)), rows.source.astype(int)
+    nodes = np.array([-1 if node is None else node for node in by_source.pop("node")], np.int32).take(codes)
+    arrays = {name: _texts(texts, codes) for name, texts in by_source.items()} | {
+        "time": _numbers(rows.time_s, ~np.isnan(rows.time_s)),
+        "node": _numbers(nodes, nodes >= 0),
+        "value": _numbers(rows.value, ~np.isnan(rows.value)),
+        "text": _texts(rows.texts, rows.text),
     }
-    return arrow.RecordBatch.from_arrays([arrays[name] for name in COLUMNS], schema=schema)
+    return _arrow().RecordBatch.from_arrays([arrays[name] for name in COLUMNS], schema=_schema())
 
 
 def _write_parquet(path: Path, parts: Iterator[Rows]) -> None:
@@ -99,6 +106,7 @@ def _write_parquet(path: Path, parts: Iterator[Rows]) -> None:
     # Looking for a dictionary among the numbers would cost more than it saves.
     options = {
         "use_dictionary": [name for name in COLUMNS if name not in ("time", "value")],
+        "write_statistics": ["time", "node", "value"],  # each row group has all names, from first to last
         "write_batch_size": 1 << 16,
     }
     with (
