@@ -115,7 +115,8 @@ class HistoryRecovery:
 
         model, evidence, live = self._model, Evidence(), self._live()
         # A master may read some records again and again, and in any order.
-        add_sample(evidence, {raw: n if at is None else at for n, (at, raw) in enumerate(self._waiting)})
+        indexes = {raw: n if at is None else at for n, (at, raw) in enumerate(self._waiting)}
+        add_sample(evidence, indexes, in_runs=not model.measured)
         names = [name for name in PERIOD_SETTINGS if name in model.quantities]
         settings = {name: live.get(name, model.default(model.setting(name))) for name in names}
         for moment in (*self._moments, live):

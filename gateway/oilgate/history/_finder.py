@@ -44,13 +44,16 @@ def _around(indexes: range, middle: int, count: int) -> list[int]:
     return sorted(indexes, key=lambda n: min((n - middle) % len(indexes), (middle - n) % len(indexes)))[:count]
 
 
-def add_sample(evidence: Evidence, indexes: Mapping[bytes, int]) -> None:
-    """From records that are all at hand: some from all over, and the oldest and the newest wherever they are."""
+def add_sample(evidence: Evidence, indexes: Mapping[bytes, int], *, in_runs: bool = False) -> None:
+    """From records that are all at hand: some from all over, and the oldest and the newest wherever they are.
+
+    `in_runs` takes more of those, as a LubCos needs.
+    """
     raws = sorted(indexes, key=indexes.__getitem__)
-    chosen = spread(range(len(raws)), _SAMPLES[-1])
+    chosen = spread(range(len(raws)), _SAMPLES[-1 - in_runs])
     if (key := order_key({n: raws[n] for n in chosen})) is not None:
         ends = [end(range(len(raws)), key=lambda n: key(raws[n])) for end in (min, max)]
-        chosen += [n for end in ends for n in _around(range(len(raws)), end, 2 * _COMPANY_RECORDS)]
+        chosen += [n for end in ends for n in _around(range(len(raws)), end, 280 if in_runs else 2 * _COMPANY_RECORDS)]
     for n in chosen:
         evidence.add_record(raws[n], indexes[raws[n]])
 

@@ -14,7 +14,7 @@ from oilgate.history.proof._evidence import Evidence
 from oilgate.history.proof._proof import prove
 from oilgate.models import MODELS
 from tests.rigs.firmwares import Firmware, Node, Pointer
-from tests.rigs.first_contact import core
+from tests.rigs.first_contact import core, met, whole_history
 
 MODEL = MODELS["lubcos-h2o"]
 NAMES = ("Time", "T", "P", "P40", "PTG", "C", "C40", "CTG", "RH", "TMean", "PCBT", "OAge")
@@ -99,7 +99,7 @@ def test_while_the_oil_stays_the_live_conductivity_shows_the_scale():
     assert prove(MODEL, evidence).decode(next(iter(evidence.records)))["C40"] == pytest.approx(5000, rel=0.02)
 
 
-@pytest.mark.parametrize(("off_k", "is_served"), [(0, True), (5, False)])
+@pytest.mark.parametrize(("off_k", "is_served"), [(0, True), (10, False)])
 def test_on_new_oil_a_mean_temperature_must_come_to_rest_at_t(off_k, is_served):
     rows = [row | {"TMean": row["TMean"] + off_k} for row in moments()]
     assert ("TMean" in prove(MODEL, evidence_of(rows, NAMES[::-1], **NEW_OIL)).bases) == is_served
@@ -189,3 +189,52 @@ def test_a_proof_leaves_no_arrays_to_the_garbage_collector():
         tracemalloc.stop()
         gc.enable()
     assert left_bytes < 400_000
+
+
+@pytest.mark.parametrize(("share", "is_served"), [(0.7, True), (0.15, False)])
+def test_on_new_oil_a_level_that_swells_with_the_warmth_is_not_the_electronics(share, is_served):
+    rows = [row | {"PCBT": 40 + share * (row["T"] - 45)} for row in moments()]
+    found = prove(MODEL, evidence_of(rows, NAMES[::-1], **NEW_OIL, PCBT=rows[-1]["PCBT"] + 4 * (not is_served))).bases
+    assert ("T" in found, "PCBT" in found) == (True, is_served)
+
+
+def test_on_new_oil_an_integer_gradient_that_drifts_with_c40_does_not_pass_for_it():
+    rows = [row | {"CTG": 0.021 * row["C40"], "C": row["C40"] * math.exp(0.021 * (row["T"] - 40))} for row in moments()]
+    names = [name for name in NAMES if name != "C40"]
+    found = prove(MODEL, evidence_of(rows, names, {"C": ("L", 1), "CTG": ("l", 0.01)}, **NEW_OIL)).bases
+    assert ("T" in found, "C40" in found) == (True, False)
+
+
+@pytest.mark.parametrize("junk_first", [False, True])
+def test_a_random_word_beside_an_integer_is_not_taken_for_part_of_it(junk_first):
+    rng, names = random.Random(2), [*NAMES[:8], *(("junk", "RH") if junk_first else ("RH", "junk")), *NAMES[9:]]
+    rows = [row | {"junk": rng.randrange(65536)} for row in moments()]
+    evidence = evidence_of(rows, names, {"junk": ("H", 1), "RH": ("h", 0.1)})
+    assert prove(MODEL, evidence).decode(next(iter(evidence.records)))["RH"] == pytest.approx(rows[0]["RH"], abs=0.06)
+
+
+@pytest.mark.parametrize(("left_share", "is_served"), [(0.15, True), (0.7, False)])
+def test_c40_may_keep_a_little_of_what_the_temperature_does(left_share, is_served):
+    rows = [row | {"C40": row["C40"] * math.exp(0.03 * left_share * (row["T"] - 40))} for row in moments()]
+    assert ("C40" in prove(MODEL, evidence_of(rows, NAMES[::-1], **NEW_OIL)).bases) == is_served
+
+
+@pytest.mark.parametrize(("count", "is_served"), [(50, False), (52, True)])
+def test_few_records_need_more_support(count, is_served):
+    rows = [row | {"AP": 25 + n / 200} for n, row in enumerate(moments(count))]
+    assert ("AP" in prove(MODEL, evidence_of(rows, ("AP", "Time"))).bases) == is_served
+
+
+def test_an_oil_that_came_an_hour_after_the_sensor_does_not_hide_an_unanchored_time():
+    rows = [row | {"OAge": row["Time"] - 1} for row in moments()]
+    evidence = evidence_of(rows, ("OAge", "Time", "T"))
+    evidence.moments, evidence.lagging = [{"TotalHours": int(rows[-2]["Time"])}], True
+    assert offsets(prove(MODEL, evidence)) == {"Time": 1}
+
+
+async def test_a_time_that_counts_from_the_start_still_gives_the_columns_at_once():
+    options = {"pointer": Pointer(), "fill": "partly", "style": "floats", "change": "none", "law": "ours"}
+    firmware = Firmware(1, "lubcos-h2o", oil="working", count=70, hours=5000, time_since_boot=True, **options)
+    async with met(firmware) as (_, sensor):
+        score, _ = await whole_history(firmware, sensor)
+    assert (score.wrong, {"Time", "T", "P", "P40", "C"} - score.found) == ([], set())

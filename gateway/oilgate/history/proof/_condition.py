@@ -17,11 +17,12 @@ from oilgate.history._sample import Found, Numbers
 from oilgate.history.proof._choosing import Option, totals
 from oilgate.history.proof._habits import AT_40, CHANGES, HABITS, NO_CHANGE, OF_THE_MACHINE, REFERENCE_C, Change
 from oilgate.history.proof._relations import age_bits, alike_bits, board_bits, mean_bits, pair_bits
-from oilgate.history.proof._series import Column, Series, Timeline
+from oilgate.history.proof._series import Column, Series, Timeline, bell
 from oilgate.models._model import Model
 
 _LEAD_BITS, _PAIR_BITS, _NEXT_BITS, _ORDER_BITS = 7, 16, 3, 4
-_MOST_LEADERS, _MOST_OPTIONS, _FEWEST_IN_ORDER = 12, 5, 4
+_MOST_LEADERS, _MOST_SERIES, _FEWEST_IN_ORDER = 12, 5, 4
+_FEW_RECORDS = 50
 _FOLLOWERS = ("PCBT", "RH", "P", "C")
 _ORDER = ("T", "P", "P40", "C", "C40", "RH", "TMean", "PCBT", "RULT", "RULLG", "RUL", "APP40", "APC40", "AP", "OAge")
 """The manual's, in which both its lists agree."""
@@ -55,20 +56,23 @@ class Condition:
         if len(ordered) >= _FEWEST_IN_ORDER and all(a.start < b.start for a, b in pairwise(ordered.values())):
             proved, change = self._proved(cases, ordered)
         self.is_new = change.is_new and bool(self._line.may_be_new.all())
-        return {name: Found(_fits(each), self._basis(name)) for name, each in proved.items()}
+        unfounded = [at_40 for at_40, name in AT_40.items() if self.is_new and name not in proved]
+        return {name: Found(_fits(each), self._basis(name)) for name, each in proved.items() if name not in unfounded}
 
     def _proved(self, cases: list[_Case], ordered: dict[str, Series]) -> tuple[dict[str, list[Series]], Change]:
         """The columns that every good choice has, and reads alike on most records; and the likeliest change."""
         if ordered:
             cases = [(change, [[_in_order(o, ordered) for o in group] for group in groups]) for change, groups in cases]
+        # Few records show the relations poorly, and then only watching makes up for them.
+        lead_bits = _LEAD_BITS + 4 * (len(self._line.times_h) < _FEW_RECORDS and self._line.is_close.sum() < 3)
         bounds = [change.bits + sum(max(each.bits for each in group) for group in groups) for change, groups in cases]
         scored, best_bits = list[tuple[float, Option, Change]](), -math.inf
         for n in np.argsort(bounds)[::-1]:
             change, groups = cases[n]
-            if bounds[n] > best_bits - _LEAD_BITS:
+            if bounds[n] > best_bits - lead_bits:
                 scored += [(bits + change.bits, option, change) for bits, option in totals(groups)]
                 best_bits = max(bits for bits, _, _ in scored)
-        scored = sorted((each for each in scored if each[0] > best_bits - _LEAD_BITS), key=lambda each: -each[0])
+        scored = sorted((each for each in scored if each[0] > best_bits - lead_bits), key=lambda each: -each[0])
         rivals = defaultdict[str, dict[Series | None, None]](dict)
         for _, option, _ in scored:
             for name, series in option.series.items():
@@ -123,7 +127,11 @@ class Condition:
                 groups.append([absent._replace(bits=absent.bits - 3 * bool(t))])
             elif name in AT_40:
                 ones, others = (self._options(each, leader, t, change, _PAIR_BITS) for each in (AT_40[name], name))
-                pairs = [self._pair(one, other, leader, t) for one in ones for other in self._partners(one, others, t)]
+                pairs = [
+                    self._pair(one, other, leader, t, change)
+                    for one in ones
+                    for other in self._partners(one, others, t)
+                ]
                 groups.append([each for each in pairs if each.bits >= pairs[-1].bits - _LEAD_BITS])
             elif name not in AT_40.values():
                 groups.append(self._options(name, leader, t, change))
@@ -132,7 +140,7 @@ class Condition:
     def _options(self, name: str, leader: str, t: Series | None, change: Change, spare_bits: float = 0) -> list[Option]:
         """The last is the column's absence. Those that are worse cannot change what is served, and are left out."""
         column = self._columns[name]
-        if (case := (name, change.bits, change.is_new, (leader, t) if column.habit.slopes else None)) not in self._live:
+        if (case := (name, change.bits, change.is_new, (leader, t) if column.habit.jump else None)) not in self._live:
             self._live[case] = column.live_bits(t, change, leader)
         bits, absent_bits = column.bits + self._live[case], column.habit.absent_bits
         if t and name in _FOLLOWERS:
@@ -144,9 +152,9 @@ class Condition:
                     self._kindred[key] = board_bits(*key) if name == "PCBT" else mean_bits(self._line, *key, self._age)
                 bits[n] += self._kindred[key]
         best_bits = bits.max(initial=0)
-        likely = [n for n in np.argsort(-bits) if bits[n] > max(absent_bits, best_bits - 8) - spare_bits - 1]
+        likely = [n for n in np.argsort(-bits) if bits[n] > max(absent_bits, best_bits - 8) - spare_bits - 4]
         chosen = [n for n in likely if not (t and column.series[n].mask & t.mask)]
-        chosen = chosen if name in AT_40 else chosen[:_MOST_OPTIONS]
+        chosen = chosen if name in AT_40 else chosen[:_MOST_SERIES]
         options = [Option(bits[n], column.series[n].mask, {name: column.series[n]}) for n in chosen]
         return [*options, Option(absent_bits, 0, {name: None})]
 
@@ -154,7 +162,7 @@ class Condition:
         """The likeliest at 40 °C for a measured one, by what is quickly seen; and then none."""
         ((name, measured),), scored = one.series.items(), []
         column = self._columns[name]
-        slope = column.following(t).slopes[column.series.index(measured)] if measured else 0
+        slope = column.following(t)[0][column.series.index(measured)] if measured else 0
         for other in others[:-1]:
             (at_40,), bits = other.series.values(), other.bits
             if measured and at_40:
@@ -162,15 +170,20 @@ class Condition:
                 bits += alike_bits(at_40, measured) - (2 * off / column.habit.jump) ** 2 + 3 * bool(at_40.move)
             if not one.taken & other.taken and bits > -_PAIR_BITS:
                 scored.append((bits, other))
-        return [other for _, other in sorted(scored, key=lambda each: -each[0])[:_MOST_OPTIONS]] + others[-1:]
+        return [
+            other for _, other in sorted(scored, key=lambda each: -each[0])[: _MOST_SERIES if measured else None]
+        ] + others[-1:]
 
-    def _pair(self, one: Option, other: Option, leader: str, t: Series | None) -> Option:
+    def _pair(self, one: Option, other: Option, leader: str, t: Series | None, change: Change) -> Option:
         ((name, measured),), (at_40,), bits = one.series.items(), other.series.values(), one.bits + other.bits
         if measured and at_40:
             together_bits, crossing_bits = self._pair_bits(name, measured, at_40, t)
             bits += together_bits + crossing_bits * (leader == "T") + alike_bits(at_40, measured)
             # Whatever meets the live value at 40 °C is near the measured one anyway.
             bits += _NEXT_BITS * _is_next(measured.end, at_40) - min(max(other.bits - at_40.bits, 0), 4)
+        elif at_40 and change.jumps:  # alone, it meets the live value as the measured one would
+            (mean, spread), live = change.jumps[name], self._line.live(name + "40")[-1] or self._line.live(name)[-1]
+            bits += np.nan_to_num(np.log2(5 * bell(np.log(live / at_40.values[-1]) - mean, 2 * spread) + 1e-3)) + 1
         return Option(bits, one.taken | other.taken, {**one.series, **other.series})
 
 

@@ -73,4 +73,4 @@ def _scales(
             if miss < min(5 * blur + 0.01, _WIDEST_MISS):
                 follows = min(max(4 * math.log2(steady / rest), 0), 10)  # it is better than any constant
                 # Few numbers in a record are negative, and a float has but one scale.
-                yield scale, follows - math.log2(max(miss, blur)) + 5 * (not is_integer) + 6 * (stored.mean() < 0)
+                yield scale, follows - math.log2(max(miss, blur)) + 5 * (not is_integer) + 3.5 * (stored.mean() < 0)

@@ -44,6 +44,11 @@ class Habit(NamedTuple):
     usual: tuple[float, float] = (-math.inf, math.inf)
     """What its highest value seldom stays below, and its usual one seldom exceeds."""
 
+    def reach(self, size: float) -> float:
+        """How far a value of this size may plausibly move within a save interval."""
+        most = 2.5 * self.jump or 7 * self.move
+        return most if self.log_from is None else -math.expm1(-most) * size + 15 * self.log_from
+
     def level(self, values: Numbers) -> Numbers:
         """The values on the scale that moves are measured in."""
         return values if self.log_from is None else np.log(values + self.log_from)
@@ -58,10 +63,10 @@ HABITS = {
     "C": Habit(1, 7e6, 50, 0.6, 0, 10, 0.6, 20, (0.004, 0.12), 6),
     "C40": Habit(1, 7e6, 50, 0.6, 2, 16, 0.6, 20),
     "TMean": Habit(-45, 160, 5, 1.5, 3, 14),
-    "OAge": Habit(0, 1e6, 1, 25, 3, 14),
+    "OAge": Habit(0, 1e6, 1, 4, 3, 14),
     "L": Habit(0, 125, 5, 15, 4, 6, 20, None, (-math.inf, math.inf)),
-    **dict.fromkeys(("RUL", "RULT", "RULLG"), Habit(0, 1e6, 1, 200, 4, 10)),
-    **dict.fromkeys(("AP", "APP40", "APC40"), Habit(0, 1000, 0.5, 5, 4, 10)),
+    **dict.fromkeys(("RUL", "RULT", "RULLG"), Habit(0, 1e6, 1, 100, 4, 10)),
+    **dict.fromkeys(("AP", "APP40", "APC40"), Habit(0, 1000, 0.5, 2, 4, 10)),
 }
 OF_THE_MACHINE = ("T", "PCBT", "L")
 

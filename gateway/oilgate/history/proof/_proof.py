@@ -45,7 +45,7 @@ class _Prover:
         self._sightings: list[Sighting] = []
         self._unfit: dict[str, str] = {}
         self._refuted: dict[str, str] = {}
-        self._is_oil_new = False
+        self._is_oil_new = self._has_time = False
 
     def proof(self) -> Proof:
         model, places = self._model, self._places
@@ -53,7 +53,7 @@ class _Prover:
         time = self._clock.find()
         if time is None and "Time" in given and (verdict := self._clock.judge(given["Time"][0]))[0]:
             time = Found(given["Time"], verdict[1])
-        self._sightings = self._clock.sightings(time.fits[0]) if time else []
+        self._sightings, self._has_time = self._clock.sightings(time.fits[0]) if time else [], bool(time)
         verdicts = judge(model, places, self._clock, self._sightings, given)
         found = self._merged(self._inferred(time), given, verdicts, is_named)
         fields = self._fields(found)
@@ -207,18 +207,16 @@ class _Prover:
             return f"the record layout is wrong about it: {verdict.reason}"
         if name == "Time":
             return "no place in the history records rises and ends at the live time"
+        if not self._has_time and not self._model.measured:
+            return "its place in the history records cannot show until that of Time does"
         if name in essential_columns(self._model) and self._is_oil_new:
-            return (
-                "the oil is new since the last record, which leaves its place or scale open; ask again after the next"
-            )
+            return "the oil is new since the last record, so its place or scale is open; ask again after the next"
         if name in essential_columns(self._model) or (self._model.measured and not (quantity and quantity.hex_digits)):
             return (
                 "the history records so far do not show its place in their layout; that takes more, or more varied ones"
             )
         if name in ("PTG", "CTG"):
-            return (
-                "no place in the history records gives the measured value from that at 40 °C; a layout file can name it"
-            )
+            return "the history records lack it, or the sensor does not compensate by it; a layout file can name it"
         if quantity is None or not quantity.objects:
             return "no live object can show its place in the history records' layout; a layout file can name it"
         return "its place in the history records' layout shows only as its live value changes while records arrive"

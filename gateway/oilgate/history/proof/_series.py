@@ -2,20 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fieldcan.fields import Fit, strays_allowed
-from oilgate.history._sample import Numbers, Sample
+from oilgate.history._sample import Numbers, Rows, Sample
 from oilgate.history.proof._habits import AT_40, HABITS, ODD_BITS, OF_THE_MACHINE, Change, forms
 from oilgate.history.proof._splitting import whole_numbers
 from oilgate.history.proof._time import Sighting, precision_h
 from oilgate.models._quantity import Quantity
-
-Flags = NDArray[np.bool_]
 
 FEWEST_STEPS = 6
 _LATEST_SIGHTINGS, _HOPELESS_BITS, _CONVINCING_BITS = 24, 8, 4
@@ -41,15 +36,9 @@ class Series:
     end: int
     """Of the bytes that all its fits have."""
 
-    @cached_property
-    def move(self) -> float:
-        """The mean size of its moves."""
-        return float(np.nan_to_num(np.abs(np.diff(self.values))).sum() / len(self.values))
-
-    @cached_property
-    def mean(self) -> float:
-        """Of its values."""
-        return float(np.nanmean(self.values))
+    def __post_init__(self) -> None:
+        known = self.values[~np.isnan(self.values)]
+        self.mean, self.move = known.sum() / len(known), np.abs(np.diff(known)).sum() / len(known)
 
     @property
     def mask(self) -> int:
@@ -114,11 +103,13 @@ class Timeline:
         for of_integer, scale, bias, form_bits in forms(quantity):
             low, high, level = (each * float(scale) + float(bias) for each in (least, most, usual))
             bits = -form_bits - doubts - 4 * ((high < habit.usual[0]) | (level > habit.usual[1]))
+            bits -= 4 * (high < 15) * (name == "T")
             suits = (is_integer == of_integer) & (low >= habit.low) & (high <= habit.high) & (high >= habit.reaches)
+            suits &= (least < most) | (form_bits < 4)
             suits &= ~is_narrow | (256 * float(scale) > habit.high / 2)
             suits &= habit.level(level + pace * float(scale)) - habit.level(level) <= habit.move
             # Were it unsigned, a frost that the sample lacks would read as thousands of degrees.
-            suits &= (doubts < (_HOPELESS_BITS if form_bits < 4 else 2)) & ~(is_unsigned & (habit.low < 0 and not bias))
+            suits &= (doubts < _HOPELESS_BITS) & ~(is_unsigned & (habit.low < 0 and not bias))
             # An odd form is worth its cost only near a live value, and so is a column that shows in nothing else.
             if form_bits >= ODD_BITS or habit.absent_bits > 3 or name == "OAge":
                 is_near = ((0.9 * low[:, None] - 1 <= live) & (live <= 1.1 * high[:, None] + 1)).any(axis=1)
@@ -137,7 +128,7 @@ class Timeline:
         return list(found.values())
 
     def _outline(self, row: int) -> tuple[float, ...]:
-        """Its least, most and usual number; its usual move, their share that goes up, and their size by its spread."""
+        """Its least, most and usual number; its usual move, how evenly they go up, and their size by its spread."""
         stored = self.places.numbers[row, self._order]
         given = np.sort(stored[(stored != 0) & np.isfinite(stored)])  # a sensor may save 0 or NaN while it learns
         is_erased = not given.size or given[0] == given[-1] in (-1, 2.0 ** self.places.widths[row] - 1)
@@ -147,20 +138,11 @@ class Timeline:
         moves = np.sort(np.abs(signed[self.is_next]))
         pace = moves[len(moves) // 2] - self.places.steps[row] if len(moves) >= FEWEST_STEPS else 0
         signed = signed[np.argsort(np.abs(signed))[:-3]]  # but for oil changes
-        trend = signed.sum() / np.abs(signed).sum() if np.count_nonzero(signed) >= FEWEST_STEPS else math.nan
+        trend = np.sign(signed[signed != 0]).mean() if np.count_nonzero(signed) >= FEWEST_STEPS else math.nan
+        least_move = moves[moves > 0][:1].sum()
+        trend *= moves[:-3].sum() <= 2 * (max(pace, 0) + 2 * least_move) * len(moves)  # unlike warming up
         unrest = np.abs(signed).sum() / len(signed) / np.std(given)
         return given[strays], given[-1 - strays], given[len(given) // 2], max(pace, 0), trend, unrest
-
-
-class Following(NamedTuple):
-    """How each of a column's series goes with a temperature."""
-
-    slopes: Numbers
-    """Per kelvin; 0 where chance could give it."""
-    rests: Numbers
-    """The mean size of what the slope leaves of the moves."""
-    sizes: Numbers
-    """Of that from record to record: the usual, a large and a rare one, and then those before the seen records."""
 
 
 class Column:
@@ -170,26 +152,33 @@ class Column:
         self.name, self.habit, self.series = quantity.name, HABITS[quantity.name], line.candidates(quantity)
         self.bits = np.array([each.bits for each in self.series])
         self._line, self._quantity, self._live = line, quantity, line.live(quantity.name)
-        self._levels = self.habit.level(np.array([each.values for each in self.series]).reshape(-1, len(line.times_h)))
         self.starts, self.ends = np.array([(each.start, each.end) for each in self.series]).reshape(-1, 2).T
         self._steps = np.array([each.step for each in self.series])[:, None]
-        self._followings: dict[int | None, Following] = {}
+        self._seen = self._levels(line.seen)
+        self._followings: dict[int | None, tuple[Numbers, Numbers, Numbers]] = {}
 
-    def following(self, t: Series | None) -> Following:
-        """With None, or for a column that the temperature does not move, the slopes are 0."""
+    def _levels(self, records: Rows | slice) -> Numbers:
+        shape = len(self.series), len(self._line.times_h[records])
+        return self.habit.level(np.array([each.values[records] for each in self.series]).reshape(shape))
+
+    def following(self, t: Series | None) -> tuple[Numbers, Numbers, Numbers]:
+        """The slopes per kelvin, 0 where chance could give them; and the mean size of what they leave of the moves.
+
+        Then that size from record to record: the usual, a large and a rare one, and those before the seen records.
+        """
         row, scale = (t.fits[0].row, float(t.fits[0].scale)) if t and self.habit.slopes else (None, 1)
         if row not in self._followings:  # it is the same in any scale
             self._followings[row] = self._follow(None if row is None or t is None else t.values / scale)
-        found = self._followings[row]
-        return found._replace(slopes=found.slopes / scale)
+        slopes, rests, sizes = self._followings[row]
+        return slopes / scale, rests, sizes
 
-    def _follow(self, leader: Numbers | None) -> Following:
-        line, moves = self._line, np.diff(self._levels)
+    def _follow(self, leader: Numbers | None) -> tuple[Numbers, Numbers, Numbers]:
+        line, moves = self._line, np.diff(levels := self._levels(slice(None)))
         slopes = rests = np.zeros(len(moves))
         if self.name == "OAge":
             moves = np.abs(moves - np.diff(line.times_h)).clip(None, 1)
         elif leader is not None and len(leader) > FEWEST_STEPS:
-            slopes, rests = _slopes(self._levels, leader)
+            slopes, rests = _slopes(levels, leader)
             moves = moves - slopes[:, None] * np.diff(leader)
         sizes = np.nan_to_num(np.abs(moves))
         if (count := int(line.is_next.sum())) >= FEWEST_STEPS:
@@ -197,18 +186,20 @@ class Column:
         else:
             usual = np.outer(sizes.max(axis=1, initial=self.habit.move / 10), (0.5, 1, 3))
         latest = np.column_stack((np.zeros(len(moves)), sizes * line.is_next))[:, line.seen]
-        return Following(slopes, rests, np.column_stack((usual, latest)))
+        return slopes, rests, np.column_stack((usual, latest))
 
     def live_bits(self, t: Series | None, change: Change, leader: str = "T") -> Numbers:
         """How much likelier the live values are as a series' next ones than as those of something else."""
         line, habit, live, resolution = self._line, self.habit, self._live, self._quantity.scale
         slopes, _, sizes = self.following(t)
-        shifts = np.outer(slopes, np.nan_to_num(line.live(leader) - t.values[line.seen]) if t else 0 * line.ages_h)
-        shifts += line.ages_h * (self.name == "OAge")
-        misses = habit.level(live) - self._levels[:, line.seen] - shifts
+        warmer_k = np.nan_to_num(line.live(leader) - t.values[line.seen]) if t else 0 * line.ages_h
+        shifts = np.outer(slopes, warmer_k) + line.ages_h * (self.name == "OAge")
+        misses = habit.level(live) - self._seen - shifts
         rounding = 0.5 * (resolution + self._steps) / (1 if habit.log_from is None else live + habit.log_from)
         nearness = np.where(line.is_close & (not habit.jump), 0.1, 1)  # nothing moves a slow one within seconds
-        (usual, large, rare), latest, shifts = sizes.T[:3, :, None] * nearness, sizes[:, 3:] * nearness, np.abs(shifts)
+        (usual, large, rare), latest = sizes.T[:3, :, None] * nearness, sizes[:, 3:] * nearness
+        # The compensation leaves a little of what the temperature does.
+        shifts = np.abs(warmer_k * habit.jump / 20 if self.name in AT_40 else shifts)
         widths = (
             rounding / 6 + (0.7 * usual + 0.02 * shifts) * ~line.is_close,
             rounding / 6 + 0.7 * np.maximum(large, latest) + 0.07 * shifts,
@@ -224,6 +215,8 @@ class Column:
         if self.name in change.jumps:
             mean, spread = change.jumps[self.name]
             likelihood = np.where(is_new, bell(misses - mean, spread + rounding + 0.1 * shifts), likelihood)
+        elif self.name == "PCBT" and t:  # it jumps only if the oil's temperature does
+            likelihood = np.where(is_new, (likelihood + bell(misses, 0.4 * abs(warmer_k) + rounding)) / 2, likelihood)
         elif self.name in OF_THE_MACHINE:
             likelihood = np.where(is_new, (runs_on + jumps) / 2, likelihood)
         elif not habit.slopes:  # it starts anew. One at 40 °C jumps as the measured one does, which is counted there.
@@ -232,9 +225,7 @@ class Column:
         bits = np.where(live == 0, np.minimum(bits, 0), bits)  # as padding is
         bits[np.isnan(misses) & np.isfinite(live) & (live != 0) & ~is_new] = -habit.jump_bits
         if self.name in AT_40:  # while it learns an oil, a sensor may have 0 for it
-            bits = np.where(
-                (live == 0) & ~is_new, np.where(np.isnan(self._levels[:, line.seen]), 2, -6), bits * (live != 0)
-            )
+            bits = np.where(live == 0, np.where(np.isnan(self._seen), 2, -6) * ~is_new, bits)
         bits = np.nan_to_num(bits)
         # A value that has hardly moved tells nothing new, and the odd moment must not undo what the others show.
         _, firsts = np.unique(np.round(np.nan_to_num(live) / (2 * resolution)), return_index=True)

@@ -12,7 +12,6 @@ from oilgate.history._sample import Numbers, Rows, Sample
 
 _MOST_DOUBT_BITS = 8
 _FLOAT_BITS = 6
-_CHECKSUM_BYTES = 4
 
 
 def whole_numbers(places: Sample, order: Rows) -> dict[int, float]:
@@ -21,16 +20,17 @@ def whole_numbers(places: Sample, order: Rows) -> dict[int, float]:
         return dict.fromkeys(places.rows("text").tolist(), 0.0)
     rows = [*places.rows("s8", "u16", "s16", "u32", "s32", "f32", "f64"), *np.flatnonzero(places.types == "u8")]
     octets = places.numbers[np.ix_(places.types == "u8", order)]
-    # Only a number's lower bytes take every value, and a checksum at the end.
-    is_noise = [
-        len(set((each // 16).tolist())) > min(13, 0.3 * len(order) + 1) for each in octets[:-_CHECKSUM_BYTES]
-    ] + [False] * _CHECKSUM_BYTES
+    is_noise = [len(set((each // 16).tolist())) > min(13, 0.3 * len(order) + 1) for each in octets]
     parts = []
     for row in map(int, rows):
         start, end = places.starts[row] // 8, (places.starts[row] + places.widths[row]) // 8
         bits = _written_bits(places.numbers[row, order], str(places.types[row]))
+        if is_noise[start if places.is_big[row] else end - 1] and not places.is_float[row]:
+            # A checksum takes every value. Amid the record, a single such byte is rather a number's lowest.
+            is_lone = end - start == 1 and end < places.size
+            bits = bits + 3 * len(order) if is_lone else min(bits, (places.widths[row] + 0.1) * (len(order) - 1))
         if math.isfinite(bits):
-            parts.append((start, end, row, bits + 3 * len(order) * is_noise[start if places.is_big[row] else end - 1]))
+            parts.append((start, end, row, bits))
     before, after = [0.0] + [math.inf] * places.size, [math.inf] * places.size + [0.0]
     for start, end, _, bits in sorted(parts):
         before[end] = min(before[end], before[start] + bits)
@@ -58,5 +58,6 @@ def _written_bits(numbers: Numbers, kind: str) -> float:
     counts = np.bincount(digits)
     counts = counts[counts > 0]
     bits = float(digits.sum() - counts @ np.log2(counts / len(digits)))
-    # Few runs of bytes are a float of an earthly size on every record.
-    return bits - (_FLOAT_BITS + np.count_nonzero(digits) / 4) * (kind[0] == "f")
+    # Few runs of bytes are a float of an earthly size on every record, unless their upper half is constant.
+    is_wide = kind[0] == "f" and np.ptp(sizes) > sizes.mean() / 128
+    return bits - _FLOAT_BITS - np.count_nonzero(digits) / 4 * is_wide if kind[0] == "f" else bits

@@ -5,7 +5,6 @@ import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise
 
 import numpy as np
 
@@ -94,6 +93,9 @@ class Clock:
             if max(gaps_h) <= max(slacks_h) + SAME_TIME_H:
                 best = min(zip(slacks_h, rivals, strict=True), key=lambda each: (each[1].scale != _SECOND, each[0]))[1]
                 rivals = [fit for fit in rivals if np.isfinite(self._places.agreed([best, fit])).all()]
+        apart_h = [self._places.values(fit) - self._places.values(best) for fit in rivals]
+        if self._age_h and np.nanmax(np.abs(apart_h)) > 0.01 > np.nanstd(apart_h, axis=1).max():
+            rivals = [best := rivals[int(np.nanmean(apart_h, axis=1).argmax())]]  # no oil is older than the sensor
         fits = [best, *(fit for fit in rivals if fit != best)]
         # What reads the same so far may be the number itself, beside some zeros.
         twins = [Fit(int(row), best.scale) for row in self._twins(best.row)]
@@ -175,10 +177,10 @@ class Clock:
         bits = min(max(2 * int((steps_h > 0).sum()) - len(steps_h) - 2, 0), 14) + 3 * regular
         basis = f"it rises by the period in {regular} of {len(steps_h)} steps" if regular else "it rises"
         ordered = list(self._order if rising else self._order[::-1])
-        following = dict(pairwise(ordered))
+        following = {n: ordered[at + 1 : at + 5] for at, n in enumerate(ordered) if n in matches}
         # Any scale meets the live time somewhere, but only the right one at the end, bar a record saved meanwhile.
         latest_h = live_h + slack_h + 2 * self.period_h
-        newest = [n for n in matches if n not in following or not times_h[following[n]] > latest_h]
+        newest = [n for n in matches if not (times_h[following.get(n, [])] > latest_h).any()]
         if newest and live_h > slack_h:
             window_h = self._age_h + 2 * slack_h
             rarity = math.log2(live_h / window_h + 1)

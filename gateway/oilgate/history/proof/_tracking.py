@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fieldcan.fields import Fit
 from oilgate.history._sample import ONE, Found, Numbers, Rows, Sample
+from oilgate.history.proof._habits import HABITS
 from oilgate.history.proof._time import Sighting
 from oilgate.models._model import Model
 from oilgate.models._quantity import Quantity
@@ -20,22 +21,6 @@ ZERO = "it is zero whenever it could be compared, as padding would be"
 _NOT_ALONE = "the live value does not single its place out"
 _UNWATCHED = "no record has been watched arriving yet"
 _ENOUGH_BITS, _LEAD_BITS, _CHANGE_BITS, _FLOAT_BITS = 17, 6, 3, 3
-# How far a LubCos reading may plausibly move within a save interval: by a fixed amount, plus a share of itself.
-_SLOW = ("P", "P40", "C40", "TMean", "RUL", "AP", "OAge")
-_DRIFT = {
-    "T": (40, 0),
-    "PCBT": (40, 0),
-    "TMean": (10, 0),
-    "P": (0, 0.15),
-    "P40": (0, 0.1),
-    "C": (300, 0.9),
-    "C40": (300, 0.75),
-    "RH": (50, 0),
-    "L": (60, 0),
-    "RUL": (50, 0.1),
-    "AP": (5, 0),
-    "OAge": (25, 0),
-}
 
 
 class Tracking:
@@ -103,17 +88,18 @@ class Tracking:
         is_close = self._sightings[0].is_close
         # After an oil change the live values have jumped, and the record rightly has not.
         age_h = self._sightings[0].moments[-1].get("OAge")
-        if not is_close and (name not in _DRIFT or (isinstance(age_h, int | float) and age_h <= 24)):
+        if not is_close and (name not in HABITS or (isinstance(age_h, int | float) and age_h <= 24)):
             return None, _UNWATCHED
         # Of several records the middling one decides, so that one odd moment does not.
         values = self._places.values(fit)[records]
         distances = np.abs(values - (low + high) / 2)
         usual = int(np.argsort(distances)[len(distances) // 2])
         value, distance = values[usual], distances[usual]
-        amount, share = _DRIFT.get(name, (50 * quantity.scale, 0.1))
-        drift = amount + share * max(abs(value), abs(high[usual]))
+        habit, size = HABITS.get(name), max(abs(value), abs(high[usual]))
+        drift = habit.reach(size) if habit else 50 * quantity.scale + 0.1 * size
+        may_jump = habit is not None and habit.jump_bits <= 10 and bool(habit.jump)  # as at a cold start
         if not distance <= (drift / 20 if is_close else drift):
-            return False if is_close or name in _SLOW else None, differs  # the others jump at a cold start
+            return False if is_close or not may_jump else None, differs
         others = self._places.numbers[self._kin(fit), records[usual]] * float(fit.scale) + float(fit.bias)
         nearest = np.nanmin(np.abs(others - (low + high)[usual] / 2), initial=math.inf)
         if is_close and nearest <= quantity.scale < distance / 4:

@@ -81,9 +81,8 @@ class Explorer:
         if spool.indexes.keys() == before and finder.proof is not None:
             return False
         finder.evidence.records.clear()
-        add_sample(
-            finder.evidence, {raw: n for n, raw in enumerate(sorted(spool.indexes, key=spool.indexes.__getitem__))}
-        )
+        indexes = {raw: n for n, raw in enumerate(sorted(spool.indexes, key=spool.indexes.__getitem__))}
+        add_sample(finder.evidence, indexes, in_runs=not self._model.measured)
         note_moment(self._model, finder.evidence, live, self._live.settings)
         await finder.prove()
         if not self._has_time():
@@ -129,7 +128,10 @@ class Explorer:
         if self._live.total_hours is not None:
             evidence.moments, evidence.lagging = [], True
             self._live.note_moments()
-            await self._finder.prove()
+            times_h = list(filter(None, map((await self._finder.prove()).time_h, evidence.records)))
+            if times_h:  # the live values are from some time within the interval after the newest record
+                self._live.note_moments(max(times_h) + (evidence.period_s or 0) / 7200)
+                await self._finder.prove()
         elif self._model.measured and not evidence.lagging:
             proof = await asyncio.to_thread(prove, self._model, replace(evidence.copy(), lagging=True))
             newest_h = max(filter(None, map(proof.time_h, evidence.records)), default=-math.inf)
