@@ -216,9 +216,9 @@ def _is_a_mixture(stream: Stream, way: Agreement) -> bool:
     numbers = way.line.field.read(stream.records[stream.held(way.samples.times_s[:1])[0] :][:4_000])
     numbers = np.nan_to_num(numbers)[~may_be_no_value(way.line.field, numbers) | (stream.multiplexer is not None)]
     travels = [np.abs(numbers[lag:] - numbers[:-lag]).mean() for lag in range(1, min(65, len(numbers) // 4))]
-    if stream.multiplexer and travels:
-        return bool(min(travels) < 0.7 * travels[0])
     sampled = np.abs(np.diff(way.samples.values)).mean() / abs(way.line.scale)
+    if stream.multiplexer and travels:
+        return bool(min(*travels, 2 * sampled) < 0.7 * travels[0])
     return len(travels) > 1 and max(min(travels), sampled / 2) < 0.2 * travels[0] > 1
 
 

@@ -136,3 +136,12 @@ def test_thousands_are_told_from_fractions_by_the_numbers_beside_them(tmp_path):
     rows = (f"{t};{speed(t):,.0f}".replace(",", ".") for t in range(60))
     (tmp_path / "known.csv").write_text("\n".join(["t;Speed", *rows]))
     assert places(learn(log, tmp_path / "known.csv")) == {"Speed": SPEED}
+
+
+def test_a_page_is_found_though_the_others_have_noise_in_its_place(tmp_path):
+    noise = np.random.default_rng(1).integers(0, 65536, len(FRAMES_S))
+    words = [round(speed(t) / 2) if n % 4 == 2 else noise[n] for n, t in enumerate(FRAMES_S)]
+    frames = [(t, "123", struct.pack("<BHH", n % 4, words[n], 999 * (n % 4) ** 3)) for n, t in enumerate(FRAMES_S)]
+    table = write_table(tmp_path, FRAMES_S[2::4], Speed=2 * np.array(words[2::4]))
+    [signal] = learn(write_log(tmp_path, frames), table).signals
+    assert (signal.page, signal.field, signal.scale) == (2, Field(8, 16), 2)
