@@ -25,7 +25,7 @@ _HAND_WINDOWS_S = (0.5, 2.0, 5.0)
 _WINDOW_RECORDS = 8_000
 _MOST_NOISE, _MOST_ODD_NOISE = 0.05, 0.03
 _COARSE_STEPS = 30
-_MANY_VALUES = 50
+_SOME_VALUES, _MANY_VALUES = 20, 50
 _CUT_OFF_BITS, _UNCALIBRATED_BITS = 4, 5
 _GAIN_ERROR, _ZERO_ERROR = 0.005, 0.003
 """What is usual for an instrument: a share of its reading, and of the range of its readings."""
@@ -150,9 +150,14 @@ class Comparison:
             bounds.append([numbers.min(axis=0), numbers.max(axis=0)])
         return np.nan_to_num(field.read(self._sent)), np.nan_to_num(timed), is_code, np.nan_to_num(bounds)
 
+    def _grain(self, field: Field, scale: float) -> float:
+        """The least by which its value moves."""
+        idle = next((n for n, bit in enumerate(field.bits) if bit in self.series.varying), 0)
+        return 0.0 if field.kind == "f" else abs(scale) * 2.0**idle
+
     def _halves(self, field: Field, scale: float) -> Numbers:
         """The most that rounding explains: in a row for the reference's alone, and in one with the sender's."""
-        steps, step = self.samples.steps, abs(scale) * (field.kind != "f")
+        steps, step = self.samples.steps, self._grain(field, scale)
         slack = steps * 1e-6 + np.abs(self.samples.values) * (1.2e-7 if field.type == "f32" else 1e-12)
         # On a common grid the two differ by less than the sum of their errors.
         is_coarse = self._is_coarse or float(np.ptp(self.samples.values)) < _COARSE_STEPS * step
@@ -183,10 +188,12 @@ class Comparison:
         moves = bounds[:, 1] - bounds[:, 0]
         usual = np.median(moves, axis=1, keepdims=True) + moves.mean(axis=1, keepdims=True) / 20 + 1e-300
         shapes = np.vstack([np.ones(len(timed)), moves / usual + 1, moves / usual + 0.1])
-        halves = self._halves(field, slope)[: 1 + (abs(slope) > self._step), None]
+        halves = self._halves(field, slope)[: 1 + (self._grain(field, slope) > self._step), None]
         used = self._shares * ~is_code
         x, y = np.where(is_code, 0, timed - timed[~is_code].mean()), samples.values
         spreads = shapes * np.full((len(halves), 1, 1), np.abs(errors[~is_code]).mean() + self._step)
+        # A clock that is late by part of a period looks like one with a bias.
+        floor = self._step / 50 + samples.is_unbiased * abs(slope) * moves[0] / 2
         for _ in range(4):
             weights = used / (halves**2 / 3 + spreads**2 + (np.abs(errors) - halves).clip(0) ** 2 / 4)
             total = weights.sum(axis=-1, keepdims=True)
@@ -197,7 +204,7 @@ class Comparison:
             beyond = np.minimum((np.abs(errors) - halves).clip(0) / shapes, 8 * spreads / shapes)
             size = np.average(beyond, axis=-1, weights=used)[..., None]
             size = size + np.sqrt(size * np.average(halves / shapes, axis=-1, weights=used)[..., None])
-            spreads = shapes * size + self._step / 50
+            spreads = shapes * size + floor
         free = self._bits(errors, halves, spreads, is_code)
         best = np.unravel_index(np.argmin(free), free.shape)
         # No line does much better than the free one, unless it is exact.
@@ -218,7 +225,7 @@ class Comparison:
             centre, ends = float(weight @ rest), np.sort(exact[~is_code])[[self._strays, -1 - self._strays]]
             points = [centre + n * level_doubt for n in (-3, -1.5, 0, 1.5, 3)] + [float(ends.mean())]
             named = list(self._biases(field, scale, points, level_doubt))
-            if len(self._runs) >= _MANY_VALUES and is_usual(scale) and not samples.is_unbiased:
+            if len(self._runs) >= _SOME_VALUES and is_usual(scale) and not samples.is_unbiased:
                 for bias, bias_bits in biases_near([], 1, scale, field).items():
                     line = Line(field_bits + float(free[best]) + 2, field, scale, bias, 0, scale_bits + bias_bits)
                     deviations = np.array([[slope / scale - 1, centre - bias], [doubt / abs(scale), level_doubt]])
@@ -250,7 +257,7 @@ class Comparison:
 
     def _biases(self, field: Field, scale: float, points: list[float], doubt: float) -> Iterator[tuple[float, ...]]:
         """The bits, bias and shift of each that comes near the points."""
-        step, slight = abs(scale) * (field.kind != "f"), SLIGHT * np.ptp(self.samples.values)
+        step, slight = self._grain(field, scale), SLIGHT * float(np.ptp(self.samples.values))
         for shift in {0, step / 2 * (step > self._step) - self._step / 2 * (step < self._step)}:
             near = [] if shift else points
             for bias, bits in biases_near([*near, points[2] - shift], doubt, scale, field).items():

@@ -139,7 +139,10 @@ class Layout:
         # Large jumps are shorter either way by chance.
         bits = float((odds * np.abs(odds).clip(0, 3) / 2).sum()) - _SIGN_BITS
         bits -= (idle > 0) * (4 if np.count_nonzero(steps > 1) > 20 else 99)  # a few jumps are shorter by chance
-        return field, bits if field.width > 4 else min(bits - 4, 1) if field.width > 2 else -20
+        if field.width > 4:
+            return field, bits
+        # Few levels tell little. All ones among them may well be -1, as in a reverse gear.
+        return field, -20 if field.width < 3 else float(np.clip(bits - 4, -1 if is_full.any() and not idle else -20, 1))
 
     def bits_against(self, field: Field) -> float:
         """By how much the likeliest layout that has this field is behind the likeliest of all.

@@ -20,6 +20,11 @@ def spread_evenly(count: int, most: int) -> Rows:
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
 
 
+def varying_bits(records: Records) -> frozenset[int]:
+    changed = np.bitwise_or.reduce(records ^ records[0], axis=0)
+    return frozenset(np.flatnonzero(np.unpackbits(changed, bitorder="little")).tolist())
+
+
 @dataclass(eq=False)
 class Series:
     """Records of one layout, in the order of their times. Each holds until the next, unless the sender falls silent."""
@@ -30,6 +35,10 @@ class Series:
     @cached_property
     def period_s(self) -> float:
         return float(np.median(np.diff(self.times_s)))
+
+    @cached_property
+    def varying(self) -> frozenset[int]:
+        return varying_bits(self.records)
 
     @cached_property
     def _reach_s(self) -> float:

@@ -11,7 +11,8 @@ import numpy as np
 
 from fieldcan.fields._field import Field, Records, byte_fields
 from fieldcan.fields._layout import Layout
-from fieldcan.fields._tracing import is_float, varying_bits
+from fieldcan.fields._series import varying_bits
+from fieldcan.fields._tracing import is_float
 
 Role = Literal["signal", "counter", "checksum", "constant", "multiplexer"]
 MAX_PAGES = 64

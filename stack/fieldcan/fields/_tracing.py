@@ -16,7 +16,7 @@ from fieldcan.fields._agreement import STRAY_BITS, Agreement, Comparison, Line, 
 from fieldcan.fields._field import Field, Kind, Numbers, Records, byte_fields, usual_form
 from fieldcan.fields._layout import MAX_WIDTH, Layout
 from fieldcan.fields._places import Places
-from fieldcan.fields._series import Samples, Series, may_be_no_value, numbers_at, zoom
+from fieldcan.fields._series import Samples, Series, may_be_no_value, numbers_at, varying_bits, zoom
 
 LEAD_BITS = 4
 """By which the likeliest must beat another that would give other values."""
@@ -27,11 +27,6 @@ _NEAR = 0.3
 _MANY_LEVELS = 20
 _SEEN_RECORDS = 40_000
 _SIGNS: tuple[Kind, ...] = ("u", "s")
-
-
-def varying_bits(records: Records) -> frozenset[int]:
-    changed = np.bitwise_or.reduce(records ^ records[0], axis=0)
-    return frozenset(np.flatnonzero(np.unpackbits(changed, bitorder="little")).tolist())
 
 
 def is_float(field: Field, records: Records) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from fieldcan._errors import FileFormatError
 from fieldcan.fields._agreement import Closeness
 from fieldcan.fields._series import Samples, no_value_codes
-from fieldcan.fields._tracing import LEAD_BITS, varying_bits
+from fieldcan.fields._tracing import LEAD_BITS
 from fieldcan.learning._clock import Clock, Clocks
 from fieldcan.learning._messages import Stream, read_streams
 from fieldcan.learning._reference import FEWEST_VALUES, Column, Reference, read_reference
@@ -84,7 +84,7 @@ def _proposals(streams: Sequence[Stream]) -> Iterator[Entry]:
 
 
 def _by_reference(name: str, streams: Sequence[Stream], table: Reference, notes: list[str]) -> Learnt:
-    streams = [stream for stream in streams if len(stream.records) > 1 and varying_bits(stream.records)]
+    streams = [stream for stream in streams if len(stream.records) > 1 and stream.varying]
     columns, left_out = _named([table.hours, *table.columns] if table.hours else table.columns), {}
     for title, column in columns.items():
         values = column.values[np.isfinite(column.values)]

@@ -183,7 +183,7 @@ class Search:
         for share, stream, seed in seeds:
             proved = [match.trace.variance for match in matches if match.evidence_bits >= ENOUGH_BITS]
             is_far = share > (10 * seeds[0][0] + 0.01 if proved else 4 * seeds[0][0] + 0.08)
-            if is_far or len(traces) >= _SEEDS * (1 + bool(proved)):
+            if is_far or len(traces) >= _SEEDS * (2 if proved or share < 0.02 else 1):
                 break
             covered = samples.take(stream.covers(samples.times_s))
             traced = [set(each.field.bits) for other, each in traces if other is stream]
@@ -219,7 +219,7 @@ def _is_a_mixture(stream: Stream, way: Agreement) -> bool:
     sampled = np.abs(np.diff(way.samples.values)).mean() / abs(way.line.scale)
     if stream.multiplexer and travels:
         return bool(min(*travels, 2 * sampled) < 0.7 * travels[0])
-    return len(travels) > 1 and max(min(travels), sampled / 2) < 0.2 * travels[0] > 1
+    return len(travels) > 1 and max(min(travels), sampled / 2, 1) < 0.2 * travels[0]
 
 
 def _why_not(matches: list[Match], traces: list[tuple[Stream, Trace]]) -> str:

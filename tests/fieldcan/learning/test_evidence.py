@@ -145,3 +145,12 @@ def test_a_page_is_found_though_the_others_have_noise_in_its_place(tmp_path):
     table = write_table(tmp_path, FRAMES_S[2::4], Speed=2 * np.array(words[2::4]))
     [signal] = learn(write_log(tmp_path, frames), table).signals
     assert (signal.page, signal.field, signal.scale) == (2, Field(8, 16), 2)
+
+
+def test_operating_hours_are_found_between_frames(tmp_path):
+    sent_s, saved_s = np.arange(0, 1800, 10), np.arange(67, 1740, 60)
+    frames = [(s, "123", struct.pack("<IH", 44_000_000 + s, round(speed(s / 30)))) for s in sent_s]
+    table = write_table(
+        tmp_path, ((44_000_000 + saved_s) / 3600).round(4), "Time", C=speed(sent_s[6:-6:6] / 30).round()
+    )
+    assert places(learn(write_log(tmp_path, frames), table))["Time"] == (Field(0, 32), 1 / 3600, 0)
