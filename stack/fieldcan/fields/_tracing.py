@@ -41,15 +41,11 @@ def rough_fields(records: Records) -> list[Field]:
     varying, size, fields = varying_bits(records), 8 * records.shape[1], []
     for bit in sorted(varying):
         fields.append(Field(bit, 1))
-        for width in (4, 8):
-            for kind in _SIGNS:
-                fields.append(Field(max(0, bit - width + 1), min(width, bit + 1), kind))
-                fields.append(Field(bit ^ 7, min(width, size - (bit ^ 7)), kind, True))
-    fields += [
-        field
-        for field in byte_fields(records.shape[1])
-        if not varying.isdisjoint(field.bits) and (is_float(field, records) if field.kind == "f" else field.width < 64)
-    ]
+        for width, kind in product((4, 8), _SIGNS):
+            fields.append(Field(max(0, bit - width + 1), min(width, bit + 1), kind))
+            fields.append(Field(bit ^ 7, min(width, size - (bit ^ 7)), kind, True))
+    whole = (field for field in byte_fields(records.shape[1]) if not varying.isdisjoint(field.bits))
+    fields += [field for field in whole if (is_float(field, records) if field.kind == "f" else field.width < 64)]
     return list(dict.fromkeys(map(usual_form, fields)))
 
 
@@ -65,11 +61,9 @@ def rough_numbers(fields: list[Field], records: Records) -> Numbers:
 def shares_left(series: Series, field: Field, times_s: Numbers, values: Numbers, glides: bool) -> Numbers:
     """For each row of times, the share of the values' variance that the field does not explain."""
     numbers, is_code = numbers_at(series, [field], times_s.ravel(), glides=glides)
-    known, numbers = ~is_code.reshape(times_s.shape), numbers.reshape(times_s.shape)
+    known, numbers = ~is_code.reshape(times_s.shape), np.where(is_code, 0, numbers).reshape(times_s.shape)
     count = np.maximum(known.sum(axis=1, keepdims=True), 1)
-    x, y = (
-        np.where(known, each - np.where(known, each, 0).sum(1, keepdims=True) / count, 0) for each in (numbers, values)
-    )
+    x, y = (known * (each - (known * each).sum(1, keepdims=True) / count) for each in (numbers, values))
     explained = (x * y).sum(axis=1) ** 2 / ((x * x).sum(axis=1) * (y * y).sum(axis=1) + 1e-300)
     return np.where(count[:, 0] * 4 >= len(values), np.clip(1 - explained, 1e-12, 1), 1)
 

@@ -129,9 +129,7 @@ class Clocks:
         shares, best = np.zeros((len(columns), size)), np.zeros((len(columns), size), np.intp)
         chunk = max(4, 2**19 // size)
         for first in range(0, len(self._probes), chunk):
-            found, which = explained(
-                np.array([_on_grid(probe, grid_s) for probe in self._probes[first : first + chunk]])
-            )
+            found, which = explained(np.array([_on_grid(each, grid_s) for each in self._probes[first : first + chunk]]))
             best, shares = np.where(found > shares, which + first, best), np.maximum(found, shares)
         by_time = explained(np.fft.irfft(straight)[None, : len(grid_s)])[0]
         gains = np.log2((1.0001 - np.minimum(by_time, 1)) / (1.0001 - np.minimum(shares, 1)))

@@ -56,9 +56,7 @@ def _message(entries: list[Entry], full_range: Any) -> Message:
 
 def _signal(signal: LearntSignal, selector: str, full_range: Any) -> Signal:
     field, is_float = signal.field, signal.field.kind == "f"
-    scale, offset = (
-        int(each) if each == int(each) and abs(each) < 1e15 else each for each in (signal.scale, signal.offset)
-    )
+    scale, offset = (int(n) if n == int(n) and abs(n) < 1e15 else n for n in (signal.scale, signal.offset))
     choices: Any = dict.fromkeys(signal.no_values, "not available") or None
     return Signal(
         signal.name,

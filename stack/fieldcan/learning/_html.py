@@ -35,9 +35,7 @@ def _figure(entry: Entry) -> str:
     bands = [Band(run.tolist()) for run in runs]
     if samples:
         dots = samples.thinned(_DOTS)
-        bands += [
-            Band([(time_s, value, value)], "known") for time_s, value in zip(dots.times_s, dots.values, strict=True)
-        ]
+        bands += [Band([(at_s, value, value)], "known") for at_s, value in zip(dots.times_s, dots.values, strict=True)]
     times = [(time_s, f"{time_s:.10g} s") for time_s in ticks(times_s[0], times_s[-1], 7)]
     chart = plot(bands, (times_s[0], times_s[-1]), signal.name, (440, 170), times=times)
     title = f"<b>{escape(signal.name)}</b>{escape(signal.unit and ' in ' + signal.unit)}"
@@ -56,14 +54,12 @@ def page_html(
     figures = "".join(_figure(entry) for entry in moving[:MAX_SHOWN_PLOTS])
     legend = '<span><i class="found"></i>decoded from the log</span>'
     legend += '<span><i class="known"></i>reference</span>' * any(entry.samples for entry in entries)
-    legend += f"<span>The first {MAX_SHOWN_PLOTS} of {len(moving):,} are plotted.</span>" * (
-        len(moving) > MAX_SHOWN_PLOTS
-    )
+    if len(moving) > MAX_SHOWN_PLOTS:
+        legend += f"<span>The first {MAX_SHOWN_PLOTS} of {len(moving):,} are plotted.</span>"
     sections = {"Plots": figures and f'<p class="legend">{legend}</p><div class="plots">{figures}</div>'}
     sections["Signals"] = _table(table) if entries else ""
-    sections |= {
-        title: f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>" for title, lines in remarks.items()
-    }
+    for title, lines in remarks.items():
+        sections[title] = f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
     name = escape(PurePath(log).name)
     style = Path(reports.__file__).with_name("report.css").read_text(encoding="utf-8")
     body = f"""<body>

@@ -14,9 +14,10 @@ import numpy as np
 from fieldcan._errors import FileFormatError
 from fieldcan.fields._agreement import Closeness
 from fieldcan.fields._series import Samples, no_value_codes
+from fieldcan.fields._structure import propose
 from fieldcan.fields._tracing import LEAD_BITS
 from fieldcan.learning._clock import Clock, Clocks
-from fieldcan.learning._messages import Stream, read_streams
+from fieldcan.learning._messages import LAYOUT_RECORDS, Stream, read_streams
 from fieldcan.learning._reference import FEWEST_VALUES, Column, Reference, read_reference
 from fieldcan.learning._result import Learnt
 from fieldcan.learning._search import ENOUGH_BITS, Match, Outcome, Search
@@ -59,9 +60,8 @@ def learn(
         raise FileFormatError(f"{log.name}: it has no time stamps, so it cannot be held against a reference")
     streams, notes = read_streams(log, source)
     if not streams:
-        raise FileFormatError(
-            f"{log.name}: it has no data frames" + f" from source address {source}" * (source is not None)
-        )
+        sender = "" if source is None else f" from source address {source}"
+        raise FileFormatError(f"{log.name}: it has no data frames{sender}")
     with np.errstate(all="ignore"):  # what is no float overflows when read as one
         if table is None:
             return Learnt(log.name, list(_proposals(streams)), None, notes)
@@ -73,7 +73,7 @@ def _proposals(streams: Sequence[Stream]) -> Iterator[Entry]:
     busiest = {stream.identity[:2]: stream.identity for stream in sorted(streams, key=lambda each: len(each.records))}
     for stream in streams:
         if stream.identity == busiest[stream.identity[:2]] and (stream.page is not None or not stream.multiplexer):
-            for field, role in stream.parts:
+            for field, role in propose(stream.excerpt(LAYOUT_RECORDS), stream.barred, stream.big_endian_bits):
                 name = f"{role.capitalize()}_{dbc_start(field)}" + f"_page{stream.page}" * (stream.page is not None)
                 numbers = field.read(stream.records)
                 low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
@@ -97,13 +97,10 @@ def _by_reference(name: str, streams: Sequence[Stream], table: Reference, notes:
     entries = [_entry(title, columns[title], outcome.found[title]) for title in columns if title in outcome.found]
     if entries:
         first_s = float(times.seconds.min()) + outcome.clock.offset_s
-        side = "before" if first_s < 0 else "after"
-        notes.append(
-            f"The reference's times, read as {times.reading}, begin {abs(first_s):,.2f} s {side} the log's first frame."
-        )
-        notes += [f"The log's clock gains {outcome.clock.drift * 1e6:+.0f} ppm on it."] * (
-            abs(outcome.clock.drift) >= 1e-4
-        )
+        lead = f"{abs(first_s):,.2f} s {'before' if first_s < 0 else 'after'}"
+        notes.append(f"The reference's times, read as {times.reading}, begin {lead} the log's first frame.")
+        if abs(outcome.clock.drift) >= 1e-4:
+            notes.append(f"The log's clock gains {outcome.clock.drift * 1e6:+.0f} ppm on it.")
     reasons = {title: left_out[title] for title in columns if title in left_out and columns[title] is not table.hours}
     return Learnt(name, entries, reasons, notes)
 
@@ -136,9 +133,8 @@ def _samples(column: Column, times: Times, is_clock: bool) -> Samples:
     rows = np.argsort(times.seconds, kind="stable")
     gaps_s = np.diff(times.seconds[rows])
     is_regular = np.ptp(gaps_s) < times.step_s / 100 and times.step_s < 60
-    samples = Samples(
-        times.seconds, column.values, column.steps, 0 if is_regular else times.step_s / 2, is_clock, column.word_bits
-    )
+    blur_s = 0 if is_regular else times.step_s / 2
+    samples = Samples(times.seconds, column.values, column.steps, blur_s, is_clock, column.word_bits)
     return samples.take(rows[np.isfinite(column.values[rows])])
 
 
@@ -168,9 +164,7 @@ def _best_outcome(streams: Sequence[Stream], columns: dict[str, Column], table: 
     for name, match in list(best.found.items()):
         rivals = [each.found.get(name) for _, each in tried if each.bits > best.bits - 2 * LEAD_BITS]
         if best.bits < _OFFSET_BITS + ENOUGH_BITS + math.log2(len(tried)):
-            best.left_out[name] = (
-                f"fits {match}, but with the clocks' offset unknown that may be chance; give more values"
-            )
+            best.left_out[name] = f"fits {match}, but on an unknown clock that may be chance; give more values"
         elif not all(rival and rival.clashes(match) for rival in rivals):
             best.left_out[name] = f"is ambiguous: it fits {match}, but another offset of the clocks is as likely"
         elif doubt := match.what_is_open():
@@ -178,10 +172,8 @@ def _best_outcome(streams: Sequence[Stream], columns: dict[str, Column], table: 
     best.found = {name: match for name, match in best.found.items() if name not in best.left_out}
     if not best.found:  # then no offset is known, nor what lies in the time of the log
         unknown = "is not on the bus, or the reference and the log have too little time in common"
-        best.left_out = {
-            name: unknown if "time of the log" in reason or "not on the" in reason else reason
-            for name, reason in best.left_out.items()
-        }
+        for name, reason in best.left_out.items():
+            best.left_out[name] = unknown if "time of the log" in reason or "not on the" in reason else reason
     return times, best
 
 
@@ -206,10 +198,8 @@ def _entry(name: str, column: Column, match: Match) -> Entry:
         doubts.append(f"The log leaves its width open: {min(widths)} to {max(widths)} bits fit.")
     if field.kind == "u" and field.width >= 8 and not line.bias and field._replace(kind="s") in near:
         doubts.append("It was never negative, so it may have a sign.")
-    if others := [
-        bits_text(other) for other in sorted(near) if other.is_big != field.is_big and other.width == field.width > 8
-    ]:
-        doubts.append(f"The other byte order fits too, as {others[0]}.")
+    if others := sorted(each for each in near if each.is_big != field.is_big and each.width == field.width > 8):
+        doubts.append(f"The other byte order fits too, as {bits_text(others[0])}.")
     if line.gain != 1:
         doubts.append(f"The reference reads {line.gain:.4f} times as much, {line.shift:+.2g}; it is taken to be off.")
     signal = LearntSignal(name, *stream.identity[:2], field, stream.page, "signal", line.scale, line.bias, column.unit)

@@ -11,7 +11,7 @@ import numpy as np
 from fieldcan.fields._field import Field, Numbers, Records
 from fieldcan.fields._layout import Layout
 from fieldcan.fields._series import Series
-from fieldcan.fields._structure import MAX_PAGES, Part, find_multiplexer, propose
+from fieldcan.fields._structure import MAX_PAGES, find_multiplexer
 from fieldcan.j1939._identifier import TRANSPORT_PGNS, Message, is_pdu2, parse_identifier
 from fieldcan.j1939.transport._reassembly import Reassembler
 from fieldcan.logs._block import ASSEMBLED, ERROR, EXTENDED, FD, REMOTE, FrameBlock, Row, matrix_of
@@ -20,7 +20,7 @@ from fieldcan.logs._log import Log
 MAX_FRAMES = 5_000_000
 MAX_MESSAGES = 2_000
 MAX_MESSAGE_BYTES = 256
-_PROPOSED_FROM_RECORDS = 8_000
+LAYOUT_RECORDS = 8_000
 
 
 class Identity(NamedTuple):
@@ -49,16 +49,12 @@ class Stream(Series):
         return frozenset(self.multiplexer.bits if self.multiplexer and self.page is not None else ())
 
     @property
-    def _big_endian_bits(self) -> float:
+    def big_endian_bits(self) -> float:
         return 3 if self.identity.is_extended else 0.5  # J1939 is little-endian
 
     @cached_property
-    def parts(self) -> list[Part]:
-        return propose(self.excerpt(_PROPOSED_FROM_RECORDS), self.barred, self._big_endian_bits)
-
-    @cached_property
     def layout(self) -> Layout:
-        return Layout(self.excerpt(_PROPOSED_FROM_RECORDS), self.barred, self._big_endian_bits)
+        return Layout(self.excerpt(LAYOUT_RECORDS), self.barred, self.big_endian_bits)
 
 
 def read_streams(log: Log, source: int | None) -> tuple[list[Stream], list[str]]:
@@ -69,9 +65,7 @@ def read_streams(log: Log, source: int | None) -> tuple[list[Stream], list[str]]
     count, notes, start_s = 0, [], None
     for block in log.blocks():
         start_s = float(block.time_s[0]) if start_s is None else start_s
-        block.time_s = (
-            np.nan_to_num(block.time_s - start_s) if log.timed else count + np.arange(len(block), dtype=float)
-        )
+        block.time_s = np.nan_to_num(block.time_s - start_s) if log.timed else np.arange(len(block)) + float(count)
         is_extended = block.flags & EXTENDED > 0
         is_packet = is_extended & np.isin(block.can_id >> 8 & 0x3FF00, list(TRANSPORT_PGNS))
         is_whole, is_data = block.flags & ASSEMBLED > 0, block.flags & (REMOTE | ERROR) == 0
@@ -80,9 +74,8 @@ def read_streams(log: Log, source: int | None) -> tuple[list[Stream], list[str]]
                 if source in (None, each.can_id & 0xFF) and len(each.data) <= MAX_MESSAGE_BYTES:
                     long[each.channel, each.can_id, 1].append(each)
         wanted = is_data & ~is_packet & ~is_whole & (block.length > 0)
-        block = block.take(
-            np.flatnonzero(wanted if source is None else wanted & is_extended & (block.can_id & 0xFF == source))
-        )
+        wanted &= source is None or is_extended & (block.can_id & 0xFF == source)
+        block = block.take(np.flatnonzero(wanted))
         keys = block.channel.astype(np.int64) << 32 | block.can_id.astype(np.int64) << 1 | block.flags & EXTENDED
         order = np.argsort(keys, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else ():
@@ -124,10 +117,9 @@ def _streams_of(identity: Identity, times_s: Numbers, lengths: Records, data: Re
     multiplexer = find_multiplexer(data) if len(data) >= 8 else None
     pages = multiplexer.read(data) if multiplexer else np.zeros(0)
     values, counts = np.unique(pages, return_counts=True)
+    known = tuple(map(int, values))
     for page in (None, *sorted(map(int, values[np.argsort(-counts)][:MAX_PAGES]))):
         rows = np.arange(len(data)) if page is None else np.flatnonzero(pages == page)
         size = int(np.bincount(lengths[rows]).argmax())
         rows = rows[lengths[rows] >= size]
-        yield Stream(
-            times_s[rows], data[rows, :size], identity, data.shape[1], multiplexer, page, tuple(map(int, values))
-        )
+        yield Stream(times_s[rows], data[rows, :size], identity, data.shape[1], multiplexer, page, known)

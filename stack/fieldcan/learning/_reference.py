@@ -99,9 +99,7 @@ def _reference_of(rows: list[list[str]]) -> Reference:
     titles = _titles(rows[:first])
     data = [row for row in rows[first:] if _is_data(row)]
     if longer := next((row for row in data if any(row[len(titles) :])), None):
-        raise ValueError(
-            f"the row at {longer[0]} has more cells than the header; is a comma both separator and decimal mark?"
-        )
+        raise ValueError(f"the row at {longer[0]} has more cells than the header; is the comma a decimal mark too?")
     if len(titles) > MAX_COLUMNS:
         raise ValueError(f"more than the limit of {MAX_COLUMNS} columns")
     if len(data) < FEWEST_VALUES:
@@ -168,9 +166,8 @@ def _column(name: str, unit: str, cells: list[str], marks: set[str]) -> Column:
     values = np.array([floats.get(cell, math.nan) for cell in cells])
     lengths = {len(cell) if _HEX.fullmatch(cell) else 0 for cell in numbers}
     word_bits = 4 * (min(lengths) - 2) if len(lengths) == 1 and min(lengths) in (4, 6, 10, 18) else 0
-    return Column(
-        name, unit, values, np.ones(len(values)) if word_bits else _steps(list(numbers.values()), values), word_bits
-    )
+    steps = np.ones(len(values)) if word_bits else _steps(list(numbers.values()), values)
+    return Column(name, unit, values, steps, word_bits)
 
 
 def _steps(numbers: list[Decimal], values: Numbers) -> Numbers:

@@ -53,16 +53,13 @@ class Match:
     def needed(self) -> frozenset[int]:
         """The bits that it has however wide it is."""
         near = {line.field for line in self.trace.lines if line.bits < self.line.bits + 2 * LEAD_BITS}
-        return frozenset(self.line.field.bits).intersection(*(each.bits for each in near)) or frozenset(
-            self.line.field.bits
-        )
+        own = frozenset(self.line.field.bits)
+        return own.intersection(*(each.bits for each in near)) or own
 
     def meets(self, other: "Match") -> bool:
         """Whether both can be in one frame."""
         ours, theirs = self.stream, other.stream
-        return ours.identity[:2] == theirs.identity[:2] and (
-            ours.page == theirs.page or None in (ours.page, theirs.page)
-        )
+        return ours.identity[:2] == theirs.identity[:2] and len({ours.page, theirs.page} - {None}) < 2
 
     def clashes(self, other: "Match") -> bool:
         return self.meets(other) and not self.needed.isdisjoint(other.needed)

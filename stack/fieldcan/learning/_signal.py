@@ -40,9 +40,8 @@ def dbc_start(field: Field) -> int:
 
 def bits_text(field: Field) -> str:
     """As a DBC writes it: start bit, length, 1 for little-endian or 0 for big-endian, and the sign."""
-    return f"{dbc_start(field)}|{field.width}@{int(not field.is_big)}{'+' if field.kind == 'u' else '-'}" + " float" * (
-        field.kind == "f"
-    )
+    sign = {"u": "+", "s": "-", "f": "- float"}[field.kind]
+    return f"{dbc_start(field)}|{field.width}@{int(not field.is_big)}{sign}"
 
 
 def place_text(stream: Stream, field: Field) -> str:

@@ -81,9 +81,8 @@ def _stamps(cells: list[str]) -> list[Times]:
     step_s = 10.0 ** -max(len((stamp["fraction"] or "").rstrip("0")) for stamp in stamps)
     halves = np.array([(stamp["half"] or " ")[0].lower() for stamp in stamps])
     zones_s = np.array([-1 if stamp["sign"] == "-" else 1 for stamp in stamps]) * (hours * 3600 + minutes * 60)
-    seconds = (
-        (np.where(halves == " ", first, first % 12) + 12 * (halves == "p")) * 3600 + second * 60 + third + fractions
-    )
+    hour = np.where(halves == " ", first, first % 12) + 12 * (halves == "p")
+    seconds = hour * 3600 + second * 60 + third + fractions
     has_seconds = any(stamp["third"] for stamp in stamps)
     if stamps[0]["date"]:
         seconds = min((days_s + seconds - zones_s for days_s in _days([stamp["date"] for stamp in stamps])), key=np.ptp)
