@@ -238,3 +238,9 @@ async def test_a_time_that_counts_from_the_start_still_gives_the_columns_at_once
     async with met(firmware) as (_, sensor):
         score, _ = await whole_history(firmware, sensor)
     assert (score.wrong, {"Time", "T", "P", "P40", "C"} - score.found) == ([], set())
+
+
+@pytest.mark.parametrize(("every", "is_served"), [(200, True), (10, False)])
+def test_a_number_that_often_rests_at_zero_is_no_humidity(every, is_served):
+    rows = [row | {"RH": row["RH"] * bool((n + 5) % every)} for n, row in enumerate(moments())]
+    assert ("RH" in prove(MODEL, evidence_of(rows, NAMES[::-1], **NEW_OIL)).bases) == is_served

@@ -122,7 +122,7 @@ class Condition:
             absent = Option(column.habit.absent_bits, 0, {name: None})
             if name == leader and t:
                 bits = (column.bits + column.live_bits(None, change))[column.series.index(t)]
-                groups.insert(0, [Option(bits, t.mask, {name: t})])
+                groups.insert(0, [Option(bits, _mask(t), {name: t})])
             elif name == "T":
                 groups.append([absent._replace(bits=absent.bits - 3 * bool(t))])
             elif name in AT_40:
@@ -153,9 +153,9 @@ class Condition:
                 bits[n] += self._kindred[key]
         best_bits = bits.max(initial=0)
         likely = [n for n in np.argsort(-bits) if bits[n] > max(absent_bits, best_bits - 8) - spare_bits - 4]
-        chosen = [n for n in likely if not (t and column.series[n].mask & t.mask)]
+        chosen = [n for n in likely if not (t and _mask(column.series[n]) & _mask(t))]
         chosen = chosen if name in AT_40 else chosen[:_MOST_SERIES]
-        options = [Option(bits[n], column.series[n].mask, {name: column.series[n]}) for n in chosen]
+        options = [Option(bits[n], _mask(column.series[n]), {name: column.series[n]}) for n in chosen]
         return [*options, Option(absent_bits, 0, {name: None})]
 
     def _partners(self, one: Option, others: list[Option], t: Series | None) -> list[Option]:
@@ -185,6 +185,10 @@ class Condition:
             (mean, spread), live = change.jumps[name], self._line.live(name + "40")[-1] or self._line.live(name)[-1]
             bits += np.nan_to_num(np.log2(5 * bell(np.log(live / at_40.values[-1]) - mean, 2 * spread) + 1e-3)) + 1
         return Option(bits, one.taken | other.taken, {**one.series, **other.series})
+
+
+def _mask(series: Series) -> int:
+    return (1 << series.end) - (1 << series.start)
 
 
 def _is_next(end: int, series: Series) -> bool:

@@ -12,8 +12,7 @@ from oilgate.models._quantity import Quantity
 
 REFERENCE_C = 40
 AT_40 = {"P40": "P", "C40": "C"}
-ODD_BITS = 9
-"""Against a binary scale or a float in another unit. They are tried lest a plain scale stand in for them."""
+ODD_BITS = 9  # against a binary scale or a float in another unit. They are tried lest a plain scale stand in for them
 
 _ODD_TEMPERATURE_BITS = 5
 _TEMPERATURE_BIASES = {Fraction(-40): 0, Fraction(-50): 1.5, Fraction("-273.15"): 1.5}
@@ -26,21 +25,15 @@ class Habit(NamedTuple):
 
     low: float
     high: float
-    reaches: float
-    """What a memory's highest value is at least."""
-    move: float
-    """The most that it usually moves from one record to the next."""
-    absent_bits: float
-    """For a record that lacks it."""
-    jump_bits: float
-    """How rare a jump is while the oil stays."""
-    jump: float = 0
-    """Its size, as at a cold start; 0 for a column that starts anew with the oil."""
+    reaches: float  # what a memory's highest value is at least
+    move: float  # the most that it usually moves from one record to the next
+    absent_bits: float  # for a record that lacks it
+    jump_bits: float  # how rare a jump is while the oil stays
+    jump: float = 0  # its size, as at a cold start; 0 for a column that starts anew with the oil
     log_from: float | None = None
     slopes: tuple[float, float] | None = None
     """The least and the most that it moves per kelvin, if it goes with the temperature."""
-    following_bits: float = 0
-    """For doing so."""
+    following_bits: float = 0  # for doing so
     usual: tuple[float, float] = (-math.inf, math.inf)
     """What its highest value seldom stays below, and its usual one seldom exceeds."""
 

@@ -10,8 +10,7 @@ from oilgate.history.proof._series import FEWEST_STEPS, Series, Timeline, bell
 
 _CROSSING_BITS = {"P": 2, "C": 3.2}
 """Both cross at one temperature, so they must not decide for an integer's scale that puts it at 40 °C by chance."""
-_WRONG_WAY_BITS = {"P": 4, "C": 8}
-"""Warm oil conducts better, and mostly has the lower permittivity."""
+_WRONG_WAY_BITS = {"P": 4, "C": 8}  # warm oil conducts better, and mostly has the lower permittivity
 _APART = {"P": 0.015, "C": 0.5}
 """How far log(measured / at 40 °C) may be from 0 at 40 °C, in a sensor that compensates badly or not as we think."""
 

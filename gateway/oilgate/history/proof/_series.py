@@ -23,27 +23,17 @@ class Series:
     """Overlapping places that read alike throughout the sample."""
 
     fits: list[Fit]
-    values: Numbers
-    """Oldest first; NaN where it has none."""
-    step: float
-    """Of the stored number, in the column's unit."""
-    bits: float
-    """What its form and place say for it."""
-    form_bits: float
-    """Of those, what its scale and bias have cost."""
+    values: Numbers  # oldest first; NaN where it has none
+    step: float  # of the stored number, in the column's unit
+    bits: float  # what its form and place say for it
+    form_bits: float  # of those, what its scale and bias have cost
     forms: set[tuple[str, float, float]]
     start: int
-    end: int
-    """Of the bytes that all its fits have."""
+    end: int  # of the bytes that all its fits have
 
     def __post_init__(self) -> None:
         known = self.values[~np.isnan(self.values)]
         self.mean, self.move = known.sum() / len(known), np.abs(np.diff(known)).sum() / len(known)
-
-    @property
-    def mask(self) -> int:
-        """A bit for each of those bytes."""
-        return (1 << self.end) - (1 << self.start)
 
 
 def can_tell(times_h: Numbers, period_h: float, sightings: list[Sighting]) -> bool:
@@ -119,6 +109,7 @@ class Timeline:
         for bits, form_bits, fit in sorted(ranked, key=lambda each: -each[0])[:_MOST_FITS]:
             field, values = places.fields[fit.row], places.values(fit)[self._order]
             values[~((values >= habit.low) & (values <= habit.high))] = np.nan
+            bits -= 8 * (name == "RH" and (values == 0).mean() > 0.02)  # no oil is dry, but an ageing rests at 0
             start, end = field.start // 8, (field.start + field.width) // 8
             new = Series([], values, places.steps[fit.row] * float(fit.scale), bits, form_bits, set(), start, end)
             series = found.setdefault((end if places.is_big[self.time.row] else start, values.tobytes()), new)
