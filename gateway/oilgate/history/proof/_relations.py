@@ -87,7 +87,7 @@ def board_bits(board: Series, t: Series) -> float:
     swing = float(np.nanstd(board.values) / np.nanstd(t.values))
     moves, leads = np.nan_to_num(np.diff([board.values, t.values]))
     is_ahead = moves[:-1] @ leads[1:] - moves[1:] @ leads[:-1] > 0.1 * math.sqrt((moves @ moves) * (leads @ leads))
-    bits -= 5 * (swing < 0.25) + 3 * (swing > 1.15) + 5 * is_ahead  # as the level is, or the oil itself
+    bits -= 5 * (swing < 0.25) + 3 * (swing > 1.15) + 5 * bool(is_ahead)  # as the level is, or the oil itself
     pasts = [np.append(np.repeat(t.values[0], lag), t.values)[: len(t.values)] for lag in (0, 1, 3, 8)]
     terms = np.column_stack((np.ones(len(t.values)), *pasts))
     if (known := np.isfinite(board.values + terms.sum(axis=1))).sum() < 8 * FEWEST_STEPS:
