@@ -16,7 +16,7 @@ from fieldcan.fields._places import strays_allowed
 from fieldcan.fields._scaling import biases_near, common_step, is_usual, scales_near
 from fieldcan.fields._series import Mask, Samples, Series, may_be_no_value, numbers_at
 
-STRAY_BITS = 8
+STRAY_BITS, FEW_LEVELS = 8, 8
 PLAIN_BITS = 11
 """A scale and bias that take no more to name are seldom met by chance."""
 _MOST_FREEDOM = 40
@@ -238,6 +238,10 @@ class Comparison:
             # To hit every value with the reference's very step is more than to stay within its rounding.
             is_same_grid = math.isclose(scale, self._step)
             bits = np.minimum(bits, self._bits(exact - offsets, half[0], 1e-9 * self._step, is_code) - 4 * is_same_grid)
+            # A switch or a gear is sent as it is printed. A line between its levels would only excuse late samples.
+            if self._is_coarse and samples.levels < FEW_LEVELS and self._grain(field, scale) > self._step / 3:
+                places = (biases[:, None] + scale * np.unique(sent[~is_code])[:FEW_LEVELS]) / self._step
+                bits += 4 * STRAY_BITS * np.abs(places - places.round()).max(axis=1)
             naming += scale_bits
             bits += naming + field_bits
             most_bits = min(most_bits, bits.min())

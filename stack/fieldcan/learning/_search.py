@@ -8,7 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fieldcan.fields._agreement import PLAIN_BITS, STRAY_BITS, Agreement, Closeness, Line
+from fieldcan.fields._agreement import FEW_LEVELS, PLAIN_BITS, STRAY_BITS, Agreement, Closeness, Line
 from fieldcan.fields._field import Field
 from fieldcan.fields._scaling import is_usual
 from fieldcan.fields._series import Samples, may_be_no_value
@@ -23,7 +23,6 @@ ENOUGH_BITS = 7
 """Beyond what it takes to name the field: by chance, one column in 2 ** 7 would get that far."""
 _MOST_ROWS, _ROUGH_ROWS = 1_000, 300
 _SEEDS = 5
-_FEW_LEVELS = 8
 _TOO_EVEN = "changes too little or too evenly to prove a field"
 
 
@@ -242,7 +241,7 @@ def _drop_the_loose(options: dict[str, list[Match]], left_out: dict[str, str]) -
         # An odd scale can bend a like quantity into the room between two frames.
         closeness = way.closeness + (way.closeness == Closeness.BETWEEN and not is_usual(way.line.scale))
         if closeness == Closeness.NOISY:
-            exact = [each.closeness <= Closeness.BETWEEN and each.samples.levels >= _FEW_LEVELS for each in ways]
+            exact = [each.closeness <= Closeness.BETWEEN and each.samples.levels >= FEW_LEVELS for each in ways]
         else:
             exact = [each.closeness <= closeness - 2 and each.is_lively for each in ways]
         is_excused = way.is_random and (closeness < Closeness.NOISY or way.line.naming_bits <= PLAIN_BITS)
@@ -272,7 +271,7 @@ def _assigned(options: dict[str, list[Match]], left_out: dict[str, str]) -> dict
         first = matches[0]
         rivals = [other for other, each in options.items() if other != name and any(map(first.clashes, each))]
         free = [match for match in matches if not any(map(match.clashes, found.values()))]
-        is_unsure = rivals or first.chosen.samples.levels < _FEW_LEVELS
+        is_unsure = rivals or first.chosen.samples.levels < FEW_LEVELS
         if len(rivals) >= len(matches) or not free:
             left_out[name] = f"is ambiguous: {first} fits {' and '.join(rivals)} as well"
         elif is_unsure and not all(first.follows(twin) and twin.follows(first) for twin in matches[1:]):

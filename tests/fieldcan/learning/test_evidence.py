@@ -154,3 +154,12 @@ def test_operating_hours_are_found_between_frames(tmp_path):
         tmp_path, ((44_000_000 + saved_s) / 3600).round(4), "Time", C=speed(sent_s[6:-6:6] / 30).round()
     )
     assert places(learn(write_log(tmp_path, frames), table))["Time"] == (Field(0, 32), 1 / 3600, 0)
+
+
+def test_a_switch_that_is_sent_late_keeps_its_values(tmp_path):
+    times_s = np.cumsum(np.random.default_rng(2).uniform(2, 5, 15))
+    sent = switch(*times_s)[::6].repeat(6)
+    frames = [(t, "200", bytes([each << 3])) for t, each in zip(FRAMES_S[::6], sent[::6], strict=True)]
+    frames += [(t, "100", struct.pack("<H", round(speed(t) * 8))) for t in FRAMES_S]
+    table = write_table(tmp_path, SENT_S, Speed=speed(SENT_S).round(), Brake=switch(*times_s)[::2])
+    assert places(learn(write_log(tmp_path, frames), table))["Brake"][1:] == (1, 0)
