@@ -244,3 +244,9 @@ async def test_a_time_that_counts_from_the_start_still_gives_the_columns_at_once
 def test_a_number_that_often_rests_at_zero_is_no_humidity(every, is_served):
     rows = [row | {"RH": row["RH"] * bool((n + 5) % every)} for n, row in enumerate(moments())]
     assert ("RH" in prove(MODEL, evidence_of(rows, NAMES[::-1], **NEW_OIL)).bases) == is_served
+
+
+@pytest.mark.parametrize(("jumps", "is_served"), [({}, True), (NEW_OIL | {"RH": 20.0}, False)], ids=["running", "new"])
+def test_a_humidity_that_does_not_go_with_t_needs_its_live_value(jumps, is_served):
+    rows = [row | {"RH": 24 + 3 * math.sin(n / 3)} for n, row in enumerate(moments())]
+    assert ("RH" in prove(MODEL, evidence_of(rows, **jumps)).bases) == is_served

@@ -111,7 +111,8 @@ class Condition:
         bits = np.where((least < slopes) & (slopes < most), habit.following_bits, -8)
         # It may be lost in the noise where the temperature hardly moves.
         would_show = (least + most) / 4 * t.move
-        is_rh20 = column.name == "RH" and abs(t.values[-1] - 20) < 10  # which then meets the live value just as well
+        # Near 20 °C or on new oil, RH20 meets the live RH just as well.
+        is_rh20 = column.name == "RH" and (abs(t.values[-1] - 20) < 10 or self._line.may_be_new.all())
         bits = np.where(slopes == 0, -3 * (abs(would_show) > rests) * (len(t.values) > 40) - 4 * is_rh20, bits)
         return np.where((column.starts < t.end) & (t.start < column.ends), -math.inf, bits)
 
