@@ -53,7 +53,7 @@ def message_of(frame: Frame) -> can.Message:
 
 
 class _ForVirtualBus(can.Message):
-    """That bus only deep-copies a message for each receiver. Making each from the frame takes a third of the time."""
+    """That bus only deep-copies a message for each receiver. Making each from the frame is much faster."""
 
     __slots__ = ("_frame",)
 
