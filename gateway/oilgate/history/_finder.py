@@ -28,7 +28,7 @@ NOT_YET = "the layout of the history records is still being learnt"
 _SAMPLES = (14, 24, 48, 100, 300)
 _NEWEST_RECORDS, _RUNS, _RUN_RECORDS, _RECORDS_AT_ONCE, _LONGEST_SAMPLING_S = 192, 16, 4, 48, 60.0
 _FEWEST_RECORDS, _UNLESS_SLOWER_THAN_S = 24, 3.0
-_DOUBTS_FOLLOWED, _COMPANY_RECORDS = 8, 16
+_DOUBTS_FOLLOWED, _COMPANY_RECORDS, _RUN_AT_EACH_END = 8, 16, 280
 _MAX_DECLARED_BYTES = 1 << 14
 
 _PROVER = ThreadPoolExecutor(1, "layout-proof")  # for all sensors, or the arrays of their proofs would add up
@@ -53,7 +53,8 @@ def add_sample(evidence: Evidence, indexes: Mapping[bytes, int], *, in_runs: boo
     chosen = spread(range(len(raws)), _SAMPLES[-1 - in_runs])
     if (key := order_key({n: raws[n] for n in chosen})) is not None:
         ends = [end(range(len(raws)), key=lambda n: key(raws[n])) for end in (min, max)]
-        chosen += [n for end in ends for n in _around(range(len(raws)), end, 280 if in_runs else 2 * _COMPANY_RECORDS)]
+        count = _RUN_AT_EACH_END if in_runs else 2 * _COMPANY_RECORDS
+        chosen += [n for end in ends for n in _around(range(len(raws)), end, count)]
     for n in chosen:
         evidence.add_record(raws[n], indexes[raws[n]])
 
