@@ -37,4 +37,4 @@ class _Switching(Frame):
 
 
 new_frame: Callable[[tuple[int, bytes, bool, bool, bool, bool, float]], Frame] = functools.partial(tuple.__new__, Frame)
-"""For hot paths: it takes all seven fields, and half the time of the named tuple's constructor."""
+"""For hot paths: it takes all seven fields, and skips the named tuple's constructor, which is slow."""

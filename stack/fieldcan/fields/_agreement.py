@@ -124,7 +124,7 @@ class Comparison:
         self._shares = 1 / np.repeat(*[np.diff(self._runs, append=len(values))] * 2)
         self._weight = min(max(len(self._runs) - 3, 2), _MOST_FREEDOM) / len(self._runs)
         self._spreads: dict[Field, Numbers] = {}
-        at, self._between = series.between(times_s)
+        at, _, self._between = series.between(times_s)
         self._sent, self._windows = series.records[at], []
         self._around = series.records[(at + np.arange(-1, 3)[:, None]).clip(0, len(series.records) - 1).ravel()]
         reaches = [(Closeness.BETWEEN, samples.blur_s), (Closeness.FLICKER, samples.blur_s + series.period_s)]

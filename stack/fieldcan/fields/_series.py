@@ -48,11 +48,12 @@ class Series:
         """The position of the last record at or before each time."""
         return np.maximum(np.searchsorted(self.times_s, times_s, "right") - 1, 0)
 
-    def between(self, times_s: Numbers) -> tuple[Rows, Numbers]:
-        """What `held` gives, and the share of the way from there to the next record."""
+    def between(self, times_s: Numbers) -> tuple[Rows, Rows, Numbers]:
+        """What `held` gives, the position of the next record, and the share of the way there."""
         at = self.held(times_s)
-        gaps_s = self.times_s[np.minimum(at + 1, len(self.times_s) - 1)] - self.times_s[at]
-        return at, ((times_s - self.times_s[at]) / (gaps_s + 1e-12)).clip(0, 1)
+        after = np.minimum(at + 1, len(self.times_s) - 1)
+        gaps_s = self.times_s[after] - self.times_s[at]
+        return at, after, ((times_s - self.times_s[at]) / (gaps_s + 1e-12)).clip(0, 1)
 
     def covers(self, times_s: Numbers) -> Mask:
         at = self.held(times_s)
@@ -121,8 +122,7 @@ def may_be_no_value(field: Field, numbers: Numbers) -> Mask:
 
 def numbers_at(series: Series, fields: list[Field], times_s: Numbers, *, glides: bool) -> tuple[Numbers, Mask]:
     """A row for each field, and where it may say that there is no value. If it `glides`, it is interpolated."""
-    at, shares = series.between(times_s)
-    after = np.minimum(at + 1, len(series.records) - 1)
+    at, after, shares = series.between(times_s)
     numbers = Places.cut(series.records[np.concatenate([at, after]) if glides else at], fields)[1]
     is_code = np.array([may_be_no_value(field, row) for field, row in zip(fields, numbers, strict=True)])
     if not glides:

@@ -41,7 +41,7 @@ def surprise_bits(samples: Samples, widths: Numbers) -> float:
 
 def _corrections(samples: Samples, widths: Numbers, *, keeps_slope: bool) -> tuple[float, list[float]]:
     """The bits to say when and by how much a guess must be corrected; and those for when alone, the most first."""
-    level_bits = max(1.0, math.log2(len(np.unique(samples.values))))
+    level_bits = max(1.0, math.log2(samples.levels))
     total, rests, seen = 0.0, [], set()
     last, last_s, last_value, slope = -1, 0.0, 0.0, 0.0
     for row, (time_s, value, width) in enumerate(np.column_stack([samples.times_s, samples.values, widths]).tolist()):

@@ -152,8 +152,8 @@ class Search:
         for stream, fields in self._rough.items():
             if not fields or (covered := stream.covers(times_s)).sum() < FEWEST_VALUES:
                 continue
-            at, between = stream.between(times_s)
-            rows = np.concatenate([at, np.minimum(at + 1, len(stream.records) - 1)])
+            at, after, between = stream.between(times_s)
+            rows = np.concatenate([at, after])
             held, following = np.hsplit(rough_numbers(fields, stream.records[rows]), 2)
             numbers = np.vstack([held, held + between * np.nan_to_num(following - held)])
             known = (np.isfinite(numbers) & covered).astype(np.float64)
